@@ -1,0 +1,76 @@
+"""Writes files whole or not at all, and stores arrays with a format version and no pickle."""
+
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .errors import InputError
+
+FORMAT_VERSION = 1
+PARTIAL_SUFFIX = ".partial"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A binary stream whose content takes the place of `path` once it is safely on disk."""
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    try:
+        with partial.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    _flush_folder(path.parent)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as stream:
+        stream.write(text.encode("utf-8", "replace"))
+
+
+def save_arrays(path: Path, kind: str, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """A NumPy .npz archive; its `header` entry is JSON text with the kind, version and notes."""
+    header = json.dumps({"kind": kind, "format": FORMAT_VERSION, **notes}).encode()
+    with replacing(path) as stream:
+        np.savez(stream, allow_pickle=False, header=np.frombuffer(header, np.uint8), **arrays)
+
+
+def load_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        notes = json.loads(arrays.pop("header").tobytes())
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the path.") from None
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        notes = {}
+    if notes.get("kind") != kind:
+        raise InputError(f"{path}: damaged, or not a stored {kind}. Restore it or remove it.")
+    if notes["format"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format version {notes['format']} is newer than this program reads "
+            f"({FORMAT_VERSION}). Upgrade pestpp-surrogate."
+        )
+    return notes, arrays
+
+
+def _flush_folder(folder: Path) -> None:
+    """Makes a rename survive a power cut, on the systems that can open a folder."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError:
+        pass
+    finally:
+        os.close(descriptor)

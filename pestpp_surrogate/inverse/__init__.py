@@ -1,0 +1,1 @@
+"""The likelihood, randomized minimization and the plan for the budget. Arrays only."""

@@ -1,0 +1,115 @@
+"""Our own settings: `CASE_kldnn.toml`, overridden by flags. None can go in the control file."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, ValidationError
+
+from .errors import InputError
+from .text import decode, read_bytes
+
+SUFFIX = "_kldnn"
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class PaperSettings(_Strict):
+    parameter_terms: int | None = Field(None, ge=1)
+    parameter_tolerance: float | None = Field(None, ge=0, lt=1)
+    output_terms: int | None = Field(None, ge=1)
+    output_tolerance: float | None = Field(None, ge=0, lt=1)
+    error_variance: PositiveFloat | None = None
+    weight_variance: PositiveFloat | None = None
+    width: int | None = Field(None, ge=1)
+    steps: int | None = Field(None, ge=1)
+
+
+class Measurement(_Strict):
+    value: float
+    sd: PositiveFloat
+
+
+class ClusterSettings(_Strict):
+    kind: Literal["slurm", "pbs"]
+    jobs: int = Field(ge=1)
+    options: dict[str, Any] = {}
+
+
+class Settings(_Strict):
+    budget: int | None = Field(None, ge=0)
+    method: Literal["auto", "paper", "gaussian", "de"] = "auto"
+    reals: int | None = Field(None, ge=2)
+    workers: int | None = Field(None, ge=1)
+    seed: int | None = Field(None, ge=0)
+    verify: int = Field(0, ge=0)
+    reuse: bool | str = False
+    model_changed: Literal["stop", "keep", "restart"] = "stop"
+    give_up_after: int = Field(5, ge=1)
+    ignore: list[str] = []
+    scheduler: str | None = None
+    sweep: str | None = None
+    cluster: ClusterSettings | None = None
+    model_error_variance: NonNegativeFloat | dict[str, NonNegativeFloat] = 0.0
+    measurements: dict[str, Measurement] = {}
+    transforms: dict[str, Literal["log", "sqrt"]] = {}
+    paper: PaperSettings = PaperSettings()
+
+
+def ours(control_path: Path, ending: str = "") -> Path:
+    """`CASE_kldnn` plus an ending, beside the control file."""
+    return control_path.with_name(control_path.stem + SUFFIX + ending)
+
+
+def read_settings(control_path: Path, overrides: dict[str, Any]) -> Settings:
+    """Overrides that are None leave the file's value in force."""
+    path, stated = ours(control_path, ".toml"), {}
+    if path.exists():
+        try:
+            stated = tomllib.loads(
+                decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+            )
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{path}: {error}. Write TOML: text in quotes, Windows paths in single quotes, "
+                "numbers with a decimal point."
+            ) from None
+    given = {key: value for key, value in overrides.items() if value is not None}
+    places = ("scheduler", "sweep", "cluster")
+    if any(key in given for key in places):
+        stated = {key: value for key, value in stated.items() if key not in places}
+    try:
+        settings = Settings.model_validate(stated | given)
+    except ValidationError as error:
+        faults = {_key(fault): _described(fault) for fault in error.errors()}
+        raise InputError(
+            *(
+                f"{'' if key.split('.')[0] in given else f'{path}: '}setting {key}: {problem}"
+                for key, problem in faults.items()
+            )
+        ) from None
+    if sum(getattr(settings, key) is not None for key in places) > 1:
+        raise InputError(
+            "scheduler, sweep and cluster each say where to run the model. Choose one."
+        )
+    return settings
+
+
+def _key(fault: Any) -> str:
+    return ".".join(str(part) for part in fault["loc"] if not _is_type_name(str(part)))
+
+
+def _is_type_name(part: str) -> bool:
+    return part in ("bool", "str") or part.startswith(("constrained-", "dict["))
+
+
+def _described(fault: Any) -> str:
+    if fault["type"] != "extra_forbidden":
+        return f"{fault['msg'].replace('Input', 'it')} (found {fault['input']!r})."
+    known = [*Settings.model_fields, *PaperSettings.model_fields]
+    close = difflib.get_close_matches(str(fault["loc"][-1]).lower(), known, 1)
+    hint = f"Did you mean {close[0]}, at its own level?" if close else "See docs/settings.md."
+    return f"there is no such setting. {hint}"

@@ -1,0 +1,139 @@
+"""The paper's surrogates: the rKL-DNN and DE-KL-DNN ensembles (section 3.3)."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+from ..settings import PaperSettings
+from . import network
+from .emulator import Directions, Linearization, Runs, Validation, require_response, unit_rows
+from .expansion import Block, Expansion, terms_within
+from .inputs import Inputs
+
+_MOST_PARAMETER_TERMS = 150
+_MOST_OUTPUT_TERMS = 90
+_MOST_FORECAST_TERMS = 30
+_ERROR_VARIANCES = (1e-5, 1e-3, 1e-2, 1e-1, 0.5)
+_WEIGHT_VARIANCES = (0.3, 2.0)
+_TRIAL_MEMBERS = 5
+
+
+@dataclass(frozen=True)
+class PaperEmulator:
+    """Network 0 minimizes the plain loss (theta* of eq. 2); the others form the ensemble."""
+
+    inputs: Inputs
+    basis: Expansion
+    networks: network.Networks
+    validation: Validation
+    latent_size: int
+    error_variance: float
+    weight_variance: float
+
+    def predict(self, latent: Floats) -> tuple[Floats, Floats]:
+        """Eqs. 18 and 19."""
+        return _moments(self.networks.take(slice(1, None)), self.inputs(latent), self.basis)
+
+    def sensitive_directions(self) -> Floats:
+        return unit_rows(self.inputs.terms, self.latent_size)
+
+    def localize(
+        self, start: Floats, members: Ints, directions: Directions
+    ) -> Callable[[slice], Linearization]:
+        return lambda rows: self.inputs.linearization(
+            self.networks.take(members[rows]), start[rows], directions
+        )
+
+
+def fit_paper(
+    prior: Expansion,
+    runs: Runs,
+    noise_sd: Floats,
+    *,
+    members: int,
+    randomized: bool,
+    settings: PaperSettings,
+    rng: np.random.Generator,
+) -> PaperEmulator:
+    """Trains `members` networks beside theta*. `noise_sd` is NaN for unweighted outputs."""
+    require_response(runs, noise_sd)
+    count = settings.parameter_terms or _MOST_PARAMETER_TERMS
+    if settings.parameter_tolerance is not None:
+        count = terms_within(np.sort(prior.sd)[::-1], settings.parameter_tolerance)
+    inputs = Inputs.choose(prior, runs, count, power=1.0)
+    basis = _output_basis(runs.outputs, noise_sd, settings)
+    xi, eta = inputs(runs.latent), basis.project(runs.outputs)
+    width = settings.width or (64 if len(runs) < 1000 else 128)
+    steps = settings.steps or int(np.clip(len(runs), 500, 4000))
+
+    def train(rows: Mask, variances: Floats, drawn: Mask, steps: int) -> network.Networks:
+        loss = network.Loss(
+            np.tile(rows, (len(drawn), 1)),
+            np.repeat(variances[:, :1], eta.shape[1], axis=1),
+            variances[:, 1],
+            drawn,
+        )
+        return network.train(xi, eta, loss, width=width, steps=steps, rng=rng)
+
+    # The two variances maximize the log predictive probability of held-out runs (eq. 17).
+    held_out = rng.permutation(len(runs)) < np.clip(len(runs) // 5, 1, 300)
+    candidates = np.array(
+        list(
+            itertools.product(
+                [settings.error_variance] if settings.error_variance else _ERROR_VARIANCES,
+                [settings.weight_variance] if settings.weight_variance else _WEIGHT_VARIANCES,
+            )
+        )
+    )
+    trial = np.repeat(candidates, _TRIAL_MEMBERS, axis=0)
+    tried = train(~held_out, trial, np.ones(len(trial), bool), steps // 2)
+    validations = []
+    for chosen in np.arange(len(trial)).reshape(-1, _TRIAL_MEMBERS):
+        mean, sd = _moments(tried.take(chosen), xi[held_out], basis)
+        validations.append(Validation(runs.outputs[held_out] - mean, sd))
+    scored = np.isfinite(noise_sd)
+    best = int(np.argmax([_log_probability(found, scored) for found in validations]))
+
+    drawn = (np.arange(members + 1) > 0) & randomized
+    networks = train(np.ones(len(runs), bool), candidates[[best] * len(drawn)], drawn, steps)
+    variances = map(float, candidates[best])
+    return PaperEmulator(inputs, basis, networks, validations[best], prior.terms, *variances)
+
+
+def _output_basis(outputs: Floats, noise_sd: Floats, settings: PaperSettings) -> Expansion:
+    """Data are scaled by their noise, and forecasts get terms of their own."""
+    mean, spread = outputs.mean(axis=0), outputs.std(axis=0)
+    weighted = np.isfinite(noise_sd)
+    scale = np.where(weighted, noise_sd, np.where(spread > 0, spread, 1.0))
+    blocks = []
+    for chosen, most in ((weighted, _MOST_OUTPUT_TERMS), (~weighted, _MOST_FORECAST_TERMS)):
+        columns = np.flatnonzero(chosen)
+        block = Block.from_anomalies(
+            columns, (outputs[:, columns] - mean[columns]) / scale[columns]
+        )
+        count = min(terms_within(block.sd, 1e-4), most)
+        if chosen is weighted:
+            # A term far below the noise carries no information, whatever its share of the whole.
+            count = settings.output_terms or int(np.clip(np.sum(block.sd > 0.1), 1, most))
+            if settings.output_tolerance is not None:
+                count = terms_within(block.sd, settings.output_tolerance)
+        blocks.append(block.first(count))
+    return Expansion(mean, scale, blocks)
+
+
+def _moments(networks: network.Networks, xi: Floats, basis: Expansion) -> tuple[Floats, Floats]:
+    eta = networks.predict(xi)
+    centre = eta.mean(axis=0)
+    squares = np.zeros((len(xi), len(basis.mean)))
+    for member in eta:
+        squares += basis.anomalies(member - centre) ** 2
+    return basis.expand(centre), np.sqrt(squares / max(len(eta) - 1, 1))
+
+
+def _log_probability(found: Validation, columns: Mask) -> float:
+    varying = columns & (found.sd > 0).all(axis=0)
+    errors, sd = found.errors[:, varying], found.sd[:, varying]
+    return float(-np.sum(errors**2 / (2 * sd**2) + np.log(sd)))

@@ -1,0 +1,97 @@
+"""The one place that finds and decodes users' files, however they were saved."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from .errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
+
+
+def locate(folder: Path, name: str) -> Path:
+    """The file that `name` means on Windows: either slash, and any case if only one file fits."""
+    path = folder / name.strip().strip("\"'").replace("\\", "/")
+    return _any_case(path)
+
+
+def control_path(name: str | os.PathLike[str]) -> Path:
+    """As in pestpp-ies, `.pst` may be left off."""
+    path = locate(Path.cwd(), os.fspath(name))
+    if path.suffix.lower() != ".pst" and not path.is_file():
+        path = locate(path.parent, path.name + ".pst")
+    return Path(os.path.abspath(path))
+
+
+def _any_case(path: Path) -> Path:
+    if path.exists() or path.parent == path:
+        return path
+    parent = _any_case(path.parent)
+    alike = (
+        [p for p in parent.iterdir() if p.name.lower() == path.name.lower()]
+        if parent.is_dir()
+        else []
+    )
+    if len(alike) > 1 and parent / path.name not in alike:
+        names = " and ".join(sorted(p.name for p in alike))
+        raise InputError(f"{path}: could mean {names}. Spell the name as one of them.")
+    return alike[0] if len(alike) == 1 else parent / path.name
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the name and the folder.") from None
+
+
+def encoding_of(data: bytes) -> str:
+    """By the byte-order mark, else UTF-8 where that fits, else the Western Windows code page."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:200]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if data.isascii():
+        return "utf-8"
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        return encoding
+    return "latin-1"
+
+
+def decode(data: bytes) -> str:
+    # Ctrl-Z ends the text files of some DOS programs.
+    return data.decode(encoding_of(data), "replace").lstrip("\ufeff").rstrip("\x1a")
+
+
+def split_lines(text: str) -> list[str]:
+    """Unlike str.splitlines, keeps the form feeds of listing files inside their lines."""
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return lines[:-1] if lines[-1] == "" else lines
+
+
+def read_lines(path: Path) -> list[str]:
+    return split_lines(decode(read_bytes(path)))
+
+
+def number(text: str) -> float:
+    """Also reads Fortran's `1.5D+02` and `1.5-100`. Raises ValueError for anything else."""
+    if "_" in text:
+        raise ValueError(text)
+    try:
+        return float(text)
+    except ValueError:
+        return float(_FORTRAN_EXPONENT.sub("e", text.strip().replace("\u2212", "-"), count=1))

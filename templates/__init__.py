@@ -1,0 +1,1 @@
+"""Starter files that `pestpp-surrogate init` copies beside a control file."""
