@@ -1,0 +1,1 @@
+"""PEST's files, in and out, with the meaning that pestpp-ies gives them."""

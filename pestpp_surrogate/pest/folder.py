@@ -1,0 +1,45 @@
+"""Finds the result files that pestpp-ies, or we, left in a folder."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from ..errors import InputError
+from .ensembles import read_ensemble
+from .tables import fitted, header_names, numbers, read_rows
+
+RESULT_ENDING = (
+    r"\.((\d+|rejected\.\d+|reinflat\w*\.\d+|mean|base|adjusted|phi|obs\+noise|weights|compare)\..*"
+    r"|rec|log|rmr|rns|rnu|rnj|rst|summary\.json|surrogate\.npz)"
+)
+"""What follows the case name in the name of a result file."""
+
+
+def ensemble_files(stem: Path, kind: str) -> dict[int, Path]:
+    """`stem.N.kind.*` by N, in order. Of one N in two formats, the newer file."""
+    pattern = re.compile(rf"{re.escape(stem.name)}\.(\d+)\.{kind}\.(csv|jcb|bin)", re.IGNORECASE)
+    paths = stem.parent.iterdir() if stem.parent.is_dir() else ()
+    matches = [(found, path) for path in paths if (found := pattern.fullmatch(path.name))]
+    matches.sort(key=lambda match: (int(match[0][1]), match[1].stat().st_mtime))
+    return {int(found[1]): path for found, path in matches}
+
+
+def read_result(path: Path, names: pd.Index) -> pd.DataFrame:
+    """An ensemble that pestpp-ies wrote, whichever way `ies_csv_by_reals` turned it."""
+    table = read_ensemble(path)
+    return table.T if names.isin(table.index).sum() > names.isin(table.columns).sum() else table
+
+
+def runs_by_iteration(stem: Path) -> dict[int, int]:
+    """The cumulative runs in `stem.phi.actual.csv`; empty if there is no such file."""
+    path = stem.with_name(stem.name + ".phi.actual.csv")
+    if not path.exists() or not path.stat().st_size:
+        return {}
+    header, *rows = read_rows(path)
+    if header_names(header)[:2] != ["iteration", "total_runs"]:
+        raise InputError(
+            f"{header.where}: expected 'iteration,total_runs'. Restore or remove the file."
+        )
+    pairs = (numbers(fitted(row, len(row.cells) + 2)[:2]) for row in rows)
+    return {int(pair[0]): int(pair[1]) for pair in pairs if pair.min() >= 0}

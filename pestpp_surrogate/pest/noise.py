@@ -1,0 +1,154 @@
+"""Measurement noise, which is an input apart from the weights, for every place in the pool."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..errors import InputError
+from ..text import locate
+from .control import ControlFile
+from .covariance import read_covariance
+from .draws import PestStream
+from .ensembles import columns_of, read_ensemble
+from .observations import Observations
+from .prior import Prior
+
+
+@dataclass(frozen=True)
+class Noise:
+    weights: Floats
+    """Of all observations; `obscov` can lower them."""
+    sd: Floats
+    correlated: list[tuple[Ints, Floats]]
+    """Observations whose noise is correlated, with their correlation matrix."""
+    seed: int
+    rows: dict[int, Floats] = field(default_factory=dict)
+    """Observed values plus noise for the places that pestpp-ies or the user has fixed."""
+    sample: Floats | None = None
+    """A supplied ensemble, whose mean and covariance further draws follow."""
+    description: str = ""
+    files: list[Path] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def targets(self, observations: Observations, places: Ints) -> Floats:
+        """Observed values plus noise: one row of all observations for each place."""
+        rows = np.empty((len(places), len(self.sd)))
+        drawn = []
+        for row, place in enumerate(places.tolist()):
+            rng = np.random.default_rng([self.seed, 2, place])
+            if place in self.rows:
+                rows[row] = self.rows[place]
+            elif self.sample is None:
+                rows[row] = rng.standard_normal(len(self.sd))
+                drawn.append(row)
+            else:
+                mix = rng.standard_normal(len(self.sample)) / np.sqrt(max(len(self.sample) - 1, 1))
+                rows[row] = (mix - mix.mean() + 1 / len(mix)) @ self.sample
+        if drawn:
+            rows[drawn] = self.from_normal(observations, rows[drawn])
+        return rows
+
+    def from_normal(self, observations: Observations, normal: Floats) -> Floats:
+        for columns, correlation in self.correlated:
+            normal[:, columns] = normal[:, columns] @ root_of(correlation).T
+        values = observations["obsval"] + normal * self.sd
+        bounded = np.fmin(np.fmax(values, observations["lower_bound"]), observations["upper_bound"])
+        return np.where(self.sd > 0, bounded, values)
+
+
+def root_of(correlation: Floats) -> Floats:
+    """A Cholesky factor, with the least jitter that a rounded or singular matrix needs."""
+    for jitter in (0.0, 1e-9, 1e-6):
+        try:
+            return np.linalg.cholesky(correlation + jitter * np.eye(len(correlation)))
+        except np.linalg.LinAlgError:
+            continue
+    return np.linalg.cholesky(correlation + 1e-3 * np.eye(len(correlation)))
+
+
+def load_noise(control: ControlFile, stream: PestStream, seed: int, prior: Prior | None) -> Noise:
+    """From `ies_obs_en`, else `obscov`, else `standard_deviation`, else the weights. Without a
+    prior the files are only checked."""
+    observations, options = control.observations, control.options
+    noise = _distribution(control, seed)
+    weighted = np.flatnonzero(noise.weights > 0)
+    if options.flag("ies_no_noise"):
+        if options.text("ies_obs_en") or options.text("obscov"):
+            raise InputError(
+                f"{control.path}: ies_no_noise(true) contradicts ies_obs_en or obscov. Remove one."
+            )
+        note = "ies_no_noise(true) leaves the data unperturbed, which understates the spread."
+        return replace(noise, sd=0 * noise.sd, description="none", notes=[note])
+    if name := options.text("ies_obs_en"):
+        noise = _supplied(control, noise, locate(control.folder, name), prior)
+    elif prior is not None:
+        order = observations.group_order if options.flag("ies_group_draws") else None
+        normal = np.zeros((prior.size, len(noise.sd)))
+        normal[:, weighted] = stream.normal(
+            prior.size, observations.table["obgnme"].iloc[weighted], order
+        )
+        noise = replace(noise, rows=dict(enumerate(noise.from_normal(observations, normal))))
+        noise.rows.pop(prior.base, None)
+    if prior is not None and prior.base >= 0:
+        noise.rows.setdefault(prior.base, observations["obsval"])
+    return noise
+
+
+def _distribution(control: ControlFile, seed: int) -> Noise:
+    observations, options = control.observations, control.options
+    weights = observations["weight"].copy()
+    weighted = np.flatnonzero(weights > 0)
+    sd = np.zeros(len(weights))
+    if name := options.text("obscov"):
+        path = locate(control.folder, name)
+        table = observations.table.iloc[weighted]
+        groups = pd.factorize(table["obgnme"])[0] if options.flag("ies_group_draws") else None
+        found = read_covariance(path, table.index, groups)
+        absent = np.isnan(found.sd)
+        if absent.all():
+            raise InputError(f"{path}: names no weighted observation. Check that it is the obscov.")
+        sd[weighted] = np.where(absent, 0.0, found.sd)
+        weights[weighted] = np.where(absent, 0.0, np.minimum(weights[weighted], 1 / found.sd))
+        if absent.any():
+            found.notes.append(f"{absent.sum()} observations get weight 0: {path.name} lacks them.")
+        blocks = [(weighted[columns], correlation) for columns, correlation in found.blocks]
+        description = f"Gaussian, with the covariance in {path.name}"
+        return Noise(weights, sd, blocks, seed, {}, None, description, found.files, found.notes)
+    stated = observations["standard_deviation"][weighted]
+    sd[weighted] = np.where(stated > 0, stated, 1 / weights[weighted])
+    source = "standard_deviation, else 1 / weight" if (stated > 0).any() else "1 / weight"
+    return Noise(weights, sd, [], seed, description=f"independent Gaussians, with sd = {source}")
+
+
+def _supplied(control: ControlFile, noise: Noise, path: Path, prior: Prior | None) -> Noise:
+    observations = control.observations
+    ensemble = read_ensemble(path, control.options.flag("ies_csv_by_reals"))
+    weighted = noise.weights > 0
+    values = np.tile(observations["obsval"], (len(ensemble), 1))
+    values[:, weighted] = columns_of(
+        ensemble, observations.names[weighted], path, "weighted observations"
+    )
+    rows = {}
+    if prior is not None:
+        found = ensemble.index.get_indexer(pd.Index(prior.labels))
+        needed = [place for place in range(prior.size) if place != prior.base]
+        if (found[needed] >= 0).all():
+            rows = {place: values[at] for place, at in enumerate(found) if at >= 0}
+        elif len(ensemble) >= prior.size:
+            rows = {place: values[place] for place in needed}
+        else:
+            raise InputError(
+                f"{path}: {len(ensemble)} rows cannot pair with {prior.size} prior realizations. "
+                "Give it a row for each, or lower ies_num_reals."
+            )
+    return replace(
+        noise,
+        sd=values.std(axis=0, ddof=int(len(values) > 1)) * weighted,
+        rows=rows,
+        sample=values,
+        description=f"{len(values):,} realizations from {path.name}",
+        files=[*noise.files, path],
+    )

@@ -1,0 +1,194 @@
+"""The `++` options and keywords of a control file: which we use, and which do not apply.
+
+pyEMU lower-cases option values, file names included, and leaves aliases unresolved.
+"""
+
+import difflib
+from dataclasses import dataclass, field
+
+from ..errors import InputError
+from ..text import number
+
+USED = {
+    "additional_ins_delimiters": "",
+    "check_tplins": True,
+    "enforce_tied_bounds": False,
+    "ensemble_output_precision": 20,
+    "fill_tpl_zeros": False,
+    "forecasts": "",
+    "forgive_unknown_args": False,
+    "ies_bad_phi": float("inf"),
+    "ies_bad_phi_sigma": float("inf"),
+    "ies_csv_by_reals": True,
+    "ies_drop_conflicts": False,
+    "ies_enforce_bounds": True,
+    "ies_group_draws": True,
+    "ies_include_base": True,
+    "ies_lambda_mults": "0.1,1,10",
+    "ies_no_noise": False,
+    "ies_num_reals": 50,
+    "ies_obs_en": "",
+    "ies_par_en": "",
+    "ies_pdc_sigma_distance": -1.0,
+    "ies_phi_factor_file": "",
+    "ies_phi_factors_by_real": False,
+    "ies_restart_obs_en": "",
+    "ies_restart_par_en": "",
+    "ies_run_realname": "",
+    "ies_subset_size": -10,
+    "ies_use_mda": False,
+    "ies_weights_en": "",
+    "lambda_scale_fac": "0.75,1,1.1",
+    "max_run_fail": 1,
+    "noptmax": 0,
+    "obscov": "",
+    "overdue_giveup_minutes": float("inf"),
+    "par_sigma_range": 4.0,
+    "parcov": "",
+    "debug_parse_only": False,
+    "random_seed": 358183147,
+    "save_binary": False,
+    "save_dense": False,
+    "sweep_output_file": "sweep_out.csv",
+    "sweep_parameter_file": "sweep_in.csv",
+    "tpl_force_decimal": False,
+}
+"""The options that change what we do, with their defaults, whose types are the options' types."""
+
+_ALIASES = {
+    "forecasts": "predictions",
+    "debug_parse_only": "parse_only",
+    "ies_include_base": "ies_add_base",
+    "ies_n_iter_reinflate": "ies_n_iter_mean",
+    "ies_obs_en": "ies_observation_ensemble",
+    "ies_par_en": "ies_parameter_ensemble",
+    "ies_reg_factor": "ies_reg_fac",
+    "ies_restart_obs_en": "ies_restart_observation_ensemble",
+    "ies_restart_par_en": "ies_restart_parameter_ensemble",
+    "ies_weights_en": "ies_weight_en ies_weight_ensemble ies_weights_ensemble",
+    "obscov": "obscov_filename observation_covariance",
+    "parcov": "parcov_filename parameter_covariance",
+    "random_seed": "rand_seed",
+    "save_binary": "ies_save_binary",
+    "sweep_output_file": "sweep_output_csv_file sweep_obs_csv",
+    "sweep_parameter_file": "sweep_parameter_csv_file sweep_par_csv",
+}
+_CANONICAL = {alias: key for key, aliases in _ALIASES.items() for alias in aliases.split()}
+
+NOT_APPLYING = {
+    "the surrogate learns its own localization": ("ies_local* ies_loc_type ies_autoadaloc*"),
+    "it steers the smoother's update, which we do not use": (
+        "ies_accept_phi_fac ies_center_on ies_enforce_chglim ies_init* ies_lambda_dec_fac "
+        "ies_lambda_inc_fac ies_mda_* ies_multimodal_alpha ies_reg_factor ies_reinflate_factor "
+        "ies_n_iter_reinflate "
+        "ies_subset_how ies_update_by_reals ies_use_approx* ies_use_empirical_prior "
+        "ies_use_prior_scaling ies_upgrades_in_memory"
+    ),
+    "it concerns the inner workings or extra files of pestpp-ies": (
+        "ies_num_threads ies_verbose_level ies_debug_* ies_save_lambda_* ies_save_rescov "
+        "ies_ordered_binary num_tpl_ins_threads debug_check_par_en_consistency"
+    ),
+    "it concerns PEST++ agents; only overdue_giveup_minutes limits our runs": (
+        "panther_* yamr_poll_interval condor_submit_file overdue_resched_fac overdue_giveup_fac"
+    ),
+    "it belongs to another PEST++ program": (
+        "glm_* opt_* mou_* gsa_* sqp_* da_* de_* sweep_* super_* max_n_super max_super_frz_iter "
+        "n_iter_base n_iter_super svd_pack max_reg_iter lambdas iteration_summary der_forgive "
+        "uncertainty base_jacobian* hotstart_resfile tie_by_group jac_scale upgrade_* auto_norm "
+        "mat_inv global_opt moea_name"
+    ),
+}
+"""Reasons, each with the options it covers; `*` ends a prefix."""
+
+CONTROL_VARIABLES = frozenset(
+    """rstfle pestmode npar nobs npargp nprior nobsgp maxcompdim derzerolim ntplfle ninsfle precis
+    dpoint numcom jacfile messfile obsreref rlambda1 rlamfac phiratsuf phiredlam numlam jacupdate
+    lamforgive derforgive relparmax facparmax facorig iboundstick upvecbend absparmax phiredswh
+    noptswitch splitswh doaui dosenreuse boundscale phiredstp nphistp nphinored relparstp nrelpar
+    phistopthresh lastrun phiabandon icov icor ieig ires jcosave verboserec jcosaveitn reisaveitn
+    parsaveitn parsaverun svdmode maxsing eigthresh eigwrite phimlim phimaccept fracphim memsave
+    wfinit wfmin wfmax linreg regcontinue wffac wftol iregadj noptregadj regweightrat
+    regsingthresh""".split()
+)
+
+
+@dataclass
+class Options:
+    stated: dict[str, str] = field(default_factory=dict)
+    _values: dict[str, object] = field(default_factory=dict)
+    _places: dict[str, str] = field(default_factory=dict)
+
+    def add(self, key: str, text: str, where: str) -> None:
+        key = key.strip().lower()
+        if key.startswith("da_"):
+            twin = _CANONICAL.get("ies" + key[2:], "ies" + key[2:])
+            key = twin if twin in USED or _reason(twin) else key
+        key = _CANONICAL.get(key, key)
+        if key in self.stated:
+            raise InputError(f"{where}: option {key} is given twice (or by an alias). Keep one.")
+        text = text.strip()
+        self.stated[key] = text if key == "additional_ins_delimiters" else text.strip("\"'")
+        self._places[key] = where
+        if key in USED:
+            self._values[key] = _converted(key, self.stated[key], where)
+
+    def text(self, key: str) -> str:
+        return str(self._values.get(key, USED[key]))
+
+    def flag(self, key: str) -> bool:
+        return bool(self._values.get(key, USED[key]))
+
+    def number(self, key: str) -> float:
+        return float(self.text(key))
+
+    def count(self, key: str) -> int:
+        return int(self.text(key))
+
+    def items(self, key: str) -> list[str]:
+        return self.text(key).replace(",", " ").split()
+
+    def not_applying(self) -> dict[str, str]:
+        """Every stated option that we do not use, with the reason."""
+        return {
+            key: _reason(key) or "it is unknown to pestpp-ies 5.2.23 and to us"
+            for key in self.stated
+            if key not in USED and key not in CONTROL_VARIABLES
+        }
+
+    def misspelt(self) -> list[str]:
+        """Faults for unknown options that look like ones we use. Others may be newer than we are."""
+        faults = []
+        for key in self.not_applying():
+            close = difflib.get_close_matches(key, [*USED, *_CANONICAL], 1, cutoff=0.85)
+            if close and not _reason(key) and not self.flag("forgive_unknown_args"):
+                faults.append(
+                    f"{self._places[key]}: unknown option {key}. Did you mean {close[0]}? "
+                    "Correct it, or add forgive_unknown_args(true)."
+                )
+        return faults
+
+
+def _reason(key: str) -> str:
+    for reason, patterns in NOT_APPLYING.items():
+        for pattern in patterns.split():
+            if key == pattern or (pattern.endswith("*") and key.startswith(pattern[:-1])):
+                return reason
+    return ""
+
+
+def _converted(key: str, text: str, where: str) -> object:
+    kind = type(USED[key])
+    try:
+        if kind is bool:
+            spelt = {"true": True, "false": False, "f": False}
+            return spelt[text.lower()] if text.lower() in spelt else bool(int(text))
+        if kind is int and number(text).is_integer():
+            return int(number(text))
+        if kind is float:
+            return number(text)
+        if kind is str:
+            return text
+    except ValueError:
+        pass
+    wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
+    raise InputError(f"{where}: option {key} is '{text}'. Make it {wanted}.")

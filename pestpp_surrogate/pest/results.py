@@ -1,0 +1,225 @@
+"""Writes our results in the files and layouts of pestpp-ies, under the name `CASE_kldnn`."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..files import PARTIAL_SUFFIX, write_text
+from ..settings import ours
+from .control import ControlFile
+from .ensembles import write_ensemble
+from .folder import RESULT_ENDING
+from .parameters import Parameters
+from .prior import BASE
+from .weighting import conflicts
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    labels: list[str]
+    places: Ints
+    """In the prior's pool."""
+    rows: Floats
+    """Native values of all parameters."""
+    was_run: Ints
+    """The rows that have real model output."""
+    outputs: Floats
+    targets: Floats
+    """Observed values plus noise, for the rows that were run."""
+
+    @property
+    def run_labels(self) -> list[str]:
+        return [self.labels[row] for row in self.was_run]
+
+
+def is_our_result(control_path: Path, path: Path) -> bool:
+    pattern = re.escape(ours(control_path).name) + RESULT_ENDING
+    name = path.name.removesuffix(PARTIAL_SUFFIX)
+    return path.parent == control_path.parent and bool(re.fullmatch(pattern, name))
+
+
+class Results:
+    def __init__(self, control: ControlFile) -> None:
+        self._control = control
+        options = control.options
+        binary = "jcb" if options.flag("save_binary") else "csv"
+        self._format = "bin" if options.flag("save_dense") else binary
+        self._phi: dict[str, dict[int, pd.Series]] = {"actual": {}, "meas": {}}
+        self._groups: dict[int, pd.DataFrame] = {}
+        self._runs: dict[int, int] = {}
+        self._prior_labels: list[str] = []
+        self._prior_moments = np.zeros((2, 0))
+
+    def path(self, ending: str) -> Path:
+        return ours(self._control.path, ending)
+
+    def clear(self) -> None:
+        """pyEMU would read the files of an earlier job as part of this one."""
+        for path in self._control.folder.iterdir():
+            if is_our_result(self._control.path, path) and path != self.path(".log"):
+                path.unlink()
+
+    def write_parameters(self, name: str, labels: list[str], rows: Floats) -> Path:
+        return self._write_ensemble(name, labels, self._control.parameters.names, rows)
+
+    def write_observations(self, name: str, labels: list[str], rows: Floats) -> Path:
+        return self._write_ensemble(name, labels, self._control.observations.names, rows)
+
+    def write_weights(self, name: str, labels: list[str], weights: Floats) -> None:
+        weighted = self._control.observations["weight"] > 0
+        rows = np.tile(weights[weighted], (len(labels), 1))
+        self._write_ensemble(name, labels, self._control.observations.names[weighted], rows)
+
+    def write_adjusted(self, labels: list[str], weights: Floats) -> None:
+        self.write_weights("adjusted.weights", labels, weights)
+        table = self._control.observations.table
+        adjusted = pd.DataFrame(
+            {"value": table["obsval"], "group": table["obgnme"], "weight": weights}
+        )
+        self.write_table("adjusted.obs_data", adjusted.rename_axis("name"), digits=12)
+
+    def write_table(self, name: str, table: pd.DataFrame, digits: int = 6) -> None:
+        text = table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")
+        write_text(self.path(f".{name}.csv"), text)
+
+    def write_iteration(self, number: int, ensemble: Ensemble, weights: Floats, runs: int) -> None:
+        self.write_parameters(f"{number}.par", ensemble.labels, ensemble.rows)
+        if number == 0:
+            self._prior_labels = ensemble.labels
+            self._prior_moments = _moments(self._control.parameters, ensemble.rows)
+        else:
+            changes = _changes(self._control.parameters, self._prior_moments, ensemble.rows)
+            self.write_table(f"{number}.pcs", changes, digits=17)
+        self.write_base(f"{number}.", ensemble, weights)
+        if len(ensemble.was_run):
+            self.write_observations(f"{number}.obs", ensemble.run_labels, ensemble.outputs)
+            self.write_phi(number, ensemble, weights, runs)
+        if len(ensemble.was_run) and number > 0:
+            observations, options = self._control.observations, self._control.options
+            found = conflicts(observations, weights, ensemble.outputs, ensemble.targets, options)
+            self.write_table(f"{number}.pdc", found)
+
+    def write_phi(self, number: int, ensemble: Ensemble, weights: Floats, runs: int) -> None:
+        observations, labels = self._control.observations, ensemble.run_labels
+        self._runs[number] = runs
+        actual = observations.squares(ensemble.outputs, observations["obsval"], weights)
+        measured = observations.squares(ensemble.outputs, ensemble.targets, weights)
+        for kind, squares in (("actual", actual), ("meas", measured)):
+            self._phi[kind][number] = pd.Series(squares.sum(axis=1), labels, name=(number, runs))
+            phi = pd.DataFrame(list(self._phi[kind].values()))
+            phi.index = pd.MultiIndex.from_tuples(phi.index, names=["iteration", "total_runs"])
+            phi = phi.reindex(columns=list(dict.fromkeys([*self._prior_labels, *phi.columns])))
+            summary = phi.agg(["mean", "std", "min", "max"], axis=1).fillna(0.0)
+            table = pd.concat([summary.rename(columns={"std": "standard_deviation"}), phi], axis=1)
+            self.write_table(f"phi.{kind}", table)
+        self.write_table("phi.composite", table)
+        self.write_table("phi.regul", table.iloc[:0])
+        groups = observations.by_group(actual)
+        groups.index = pd.MultiIndex.from_tuples(
+            [(number, runs, label, label) for label in labels],
+            names=["iteration", "total_runs", "obs_realization", "par_realization"],
+        )
+        self._groups[number] = groups
+        self.write_table("phi.group", pd.concat(list(self._groups.values())))
+
+    def phi_summary(self) -> str:
+        lines = [
+            f"{'iteration':>9}{'total_runs':>12}{'real runs':>11}{'mean phi':>13}{'median phi':>13}"
+        ]
+        for number, phi in self._phi["actual"].items():
+            lines.append(
+                f"{number:>9}{self._runs[number]:>12}{len(phi):>11}{phi.mean():>13.6g}{phi.median():>13.6g}"
+            )
+        return "\n".join(lines)
+
+    def write_base(
+        self, prefix: str, ensemble: Ensemble, weights: Floats, label: str = BASE
+    ) -> None:
+        """The numbered files, and the unnumbered ones that always hold the latest."""
+        texts = {}
+        if label in ensemble.labels:
+            row = ensemble.rows[ensemble.labels.index(label)]
+            texts["par"] = _par_text(self._control.parameters, row)
+            self.path(f".{label}.rei").unlink(missing_ok=True)
+        if label in ensemble.run_labels:
+            simulated = ensemble.outputs[ensemble.run_labels.index(label)]
+            texts["rei"] = self._rei_text(prefix.rstrip(".") or "0", simulated, weights)
+        for kind, text in texts.items():
+            for start in {prefix, ""}:
+                write_text(self.path(f".{start}{label}.{kind}"), text)
+
+    def _write_ensemble(self, name: str, labels: list[str], names: pd.Index, rows: Floats) -> Path:
+        path = self.path(f".{name}.{self._format}")
+        digits = max(self._control.options.count("ensemble_output_precision"), 1)
+        write_ensemble(path, labels, names, rows, digits)
+        return path
+
+    def _rei_text(self, iteration: str, simulated: Floats, weights: Floats) -> str:
+        table = self._control.observations.table
+        lines = [
+            f" MODEL OUTPUTS AT END OF OPTIMISATION ITERATION NO. {iteration}:-\n\n",
+            " "
+            + " ".join(
+                f"{h:<20}" for h in ("Name", "Group", "Measured", "Modelled", "Residual", "Weight")
+            ),
+        ]
+        for name, group, *values in zip(
+            table.index,
+            table["obgnme"],
+            table["obsval"],
+            simulated,
+            table["obsval"] - simulated,
+            weights,
+            strict=True,
+        ):
+            lines.append(f" {name:<20} {group:<20} " + " ".join(f"{v:<20.12g}" for v in values))
+        return "\n".join(lines) + "\n"
+
+
+def _par_text(parameters: Parameters, row: Floats) -> str:
+    columns = (
+        parameters.names,
+        row.tolist(),
+        parameters["scale"].tolist(),
+        parameters["offset"].tolist(),
+    )
+    lines = (
+        f" {n:<20} {v:>23.16g} {s:>12.16g} {o:>12.16g}\n"
+        for n, v, s, o in zip(*columns, strict=True)
+    )
+    return "single point\n" + "".join(lines)
+
+
+def _moments(parameters: Parameters, rows: Floats) -> Floats:
+    values = parameters.transform(rows[:, parameters.adjustable], parameters.adjustable)
+    return np.array([values.mean(axis=0), values.std(axis=0, ddof=int(len(rows) > 1))])
+
+
+def _changes(parameters: Parameters, prior: Floats, rows: Floats) -> pd.DataFrame:
+    """The table of `.pcs.csv`, in transformed units."""
+    columns = parameters.adjustable
+    current = _moments(parameters, rows)
+    at_lower, at_upper = parameters.count_near_bounds(rows)
+
+    def ratio(top: Floats, bottom: Floats) -> Floats:
+        return np.abs(top / np.where(bottom == 0, np.nan, bottom))
+
+    each = pd.DataFrame(
+        {
+            "mean_change": 100 * ratio(current[0] - prior[0], prior[0]),
+            "std_change": 100 * ratio(current[1] - prior[1], prior[1]),
+            "num_at_near_lbound": at_lower,
+            "percent_at_near_lbound": 100 * at_lower / len(rows),
+            "num_at_near_ubound": at_upper,
+            "percent_at_near_ubound": 100 * at_upper / len(rows),
+            "initial_cv": np.nan_to_num(ratio(prior[1], prior[0])),
+            "current_cv": np.nan_to_num(ratio(current[1], current[0])),
+        }
+    )
+    by_group = each.groupby(parameters.table["pargp"].to_numpy()[columns], sort=False)
+    table = by_group.agg({name: "sum" if name.startswith("num") else "mean" for name in each})
+    return table.fillna(0.0).rename_axis("group")

@@ -1,0 +1,121 @@
+"""Runs that pestpp-ies has already made."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..errors import InputError, refuse
+from ..text import locate
+from .control import ControlFile
+from .ensembles import read_ensemble
+from .folder import ensemble_files, read_result
+from .prior import Prior, parameter_rows
+
+
+@dataclass
+class Reused:
+    labels: list[str] = field(default_factory=list)
+    rows: list[Floats] = field(default_factory=list)
+    outputs: list[Floats] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+
+
+def load_reused(control: ControlFile, prior: Prior, reuse: bool | str) -> Reused:
+    """The restart files, and with `reuse` every iteration in the case's or the named folder."""
+    options, reused = control.options, Reused()
+    seen: set[int] = set()
+
+    def add(labels: pd.Index, rows: Floats, simulated: pd.DataFrame, path: Path) -> None:
+        names = control.observations.names
+        weighted = names[control.observations["weight"] > 0]
+        refuse(
+            weighted.difference(simulated.columns),
+            path,
+            "missing observations",
+            "Use this case's file.",
+        )
+        if not labels.isin(simulated.index).any():
+            raise InputError(
+                f"{path}: none of its labels is in its parameter file. Use a matching pair."
+            )
+        outputs = simulated.reindex(columns=names).to_numpy()
+        for label, row, at in zip(labels, rows, simulated.index.get_indexer(labels), strict=True):
+            # A realization whose step was refused appears again in the next iteration.
+            if at >= 0 and (key := hash(row.tobytes())) not in seen:
+                seen.add(key)
+                reused.labels.append(label)
+                reused.rows.append(row)
+                reused.outputs.append(outputs[at])
+        reused.files.append(path)
+
+    by_realization = options.flag("ies_csv_by_reals")
+    if name := options.text("ies_restart_obs_en"):
+        if not prior.supplied:
+            raise InputError(
+                f"{control.path}: ies_restart_obs_en needs ies_par_en. Name the prior."
+            )
+        path = locate(control.folder, name)
+        labels, rows = pd.Index(prior.labels), prior.rows
+        if name := options.text("ies_restart_par_en"):
+            reused.files.append(locate(control.folder, name))
+            table = read_ensemble(reused.files[-1], by_realization)
+            labels, rows = (
+                table.index,
+                parameter_rows(prior.space.parameters, table, reused.files[-1]),
+            )
+        add(labels, rows, read_ensemble(path, by_realization), path)
+    elif options.text("ies_restart_par_en"):
+        raise InputError(f"{control.path}: ies_restart_par_en needs ies_restart_obs_en. Name it.")
+    if reuse:
+        for parameter_path, output_path in _iterations(control, reuse):
+            table = read_result(parameter_path, control.parameters.names)
+            rows = parameter_rows(
+                prior.space.parameters, _without_scaled_fixed(control, table), parameter_path
+            )
+            _check_fixed(prior, rows, parameter_path)
+            add(
+                table.index, rows, read_result(output_path, control.observations.names), output_path
+            )
+            reused.files.append(parameter_path)
+    return reused
+
+
+def _iterations(control: ControlFile, reuse: bool | str) -> list[tuple[Path, Path]]:
+    place = locate(control.folder, reuse) if isinstance(reuse, str) else control.folder
+    stem = place / control.path.stem if place.is_dir() else place
+    stem = stem.with_suffix("") if stem.suffix.lower() == ".pst" else stem
+    pairs = []
+    for prefix in (stem, stem.with_name(stem.name + ".rejected")):
+        parameters, outputs = ensemble_files(prefix, "par"), ensemble_files(prefix, "obs")
+        pairs += [(parameters[n], outputs[n]) for n in parameters if n in outputs]
+    if not pairs:
+        raise InputError(
+            f"{stem}.N.par.* and .obs.*: no pestpp-ies output to reuse. Name its folder, or "
+            "its control file, after --reuse."
+        )
+    return pairs
+
+
+def _without_scaled_fixed(control: ControlFile, table: pd.DataFrame) -> pd.DataFrame:
+    """pestpp-ies may write a fixed parameter already scaled; using that would scale it twice."""
+    parameters = control.parameters
+    fixed = parameters.where("fixed")
+    fixed = fixed[(parameters["scale"][fixed] != 1) | (parameters["offset"][fixed] != 0)]
+    return table.drop(columns=parameters.names[fixed], errors="ignore") if len(fixed) else table
+
+
+def _check_fixed(prior: Prior, rows: Floats, path: Path) -> None:
+    parameters = prior.space.parameters
+    steady = np.setdiff1d(parameters.where("fixed"), prior.space.columns)
+    differs = ~np.isclose(rows[:, steady], parameters["parval1"][steady], rtol=1e-5, atol=0).all(
+        axis=0
+    )
+    refuse(
+        parameters.names[steady[differs]],
+        path,
+        "parameters that are now fixed at another value",
+        "These runs are of another model; leave out --reuse.",
+    )

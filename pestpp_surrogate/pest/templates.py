@@ -1,0 +1,85 @@
+"""Fills template files as pestpp-ies does, with as many digits as each field holds.
+
+pyEMU writes 4 or 7 significant digits, and overflows narrow fields.
+"""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError
+from ..text import decode, encoding_of, read_bytes
+
+
+class FieldError(ValueError):
+    """A value cannot be written in its field."""
+
+
+@dataclass(frozen=True)
+class Template:
+    layout: str
+    """The text, with `%s` for each field."""
+    names: list[str]
+    widths: list[int]
+    encoding: str
+
+    def fill(self, values: list[float], force_decimal: bool = False, zeros: bool = False) -> bytes:
+        """`values` holds one model value per field."""
+        fields = []
+        for name, value, width in zip(self.names, values, self.widths, strict=True):
+            text = format_number(value, width, force_decimal)
+            if len(text) > width:
+                raise FieldError(f"{value:g} does not fit the {width} characters for {name}")
+            fields.append(text.zfill(width) if zeros else text.rjust(width))
+        return (self.layout % tuple(fields)).encode(self.encoding)
+
+
+def read_template(path: Path) -> Template:
+    data = read_bytes(path)
+    text = decode(data).lstrip()
+    header, _, body = (text if "\n" in text else text.replace("\r", "\n")).partition("\n")
+    marker = read_marker(header, ("ptf", "jtf"), path)
+    names, widths, layout = [], [], []
+    for count, line in enumerate(body.removesuffix("\n").split("\n"), 2):
+        pieces = line.split(marker)
+        if len(pieces) % 2 == 0 or not all(field.strip() for field in pieces[1::2]):
+            raise InputError(
+                f"{path}, line {count}: a '{marker}' has no partner, or a field has no name. "
+                "Each parameter name stands between two markers."
+            )
+        names += [field.strip().lower() for field in pieces[1::2]]
+        widths += [len(field) + 2 for field in pieces[1::2]]
+        layout.append("%s".join(piece.replace("%", "%%") for piece in pieces[::2]) + "\n")
+    # A legacy code page passes through unchanged; models cannot read UTF-16 or a byte-order mark.
+    encoding = encoding_of(data)
+    return Template("".join(layout), names, widths, "utf-8" if "utf" in encoding else encoding)
+
+
+def read_marker(header: str, keywords: tuple[str, str], path: Path) -> str:
+    cells = header.split()
+    if len(cells) != 2 or cells[0].lower() not in keywords or len(cells[1]) != 1:
+        raise InputError(
+            f"{path}, line 1: expected '{keywords[0]}' and one marker character, such as "
+            f"'{keywords[0]} ~'. Correct the line."
+        )
+    return cells[1]
+
+
+def format_number(value: float, width: int, force_decimal: bool = False) -> str:
+    """The most exact text within `width`, or a longer one if nothing useful fits."""
+    size, room = abs(value), width - (value < 0)
+    if not math.isfinite(value):
+        return " " * (width + 1)
+    if force_decimal or 0.01 <= size < 100:
+        decimals = room - 1 - (1 if size < 10 else len(str(int(size))))
+        kind = "f"
+    else:
+        decimals, kind = room - 6, "e"
+    for places in range(decimals, 0, -1):
+        text = f"{value:.{places}{kind}}"
+        if len(text) <= width:
+            return text
+    if kind == "f" or value == 0:
+        return f"{value:.0f}"
+    mantissa, exponent = f"{value:.1e}".split("e")
+    return f"{mantissa.removesuffix('.0')}e{int(exponent):+d}"

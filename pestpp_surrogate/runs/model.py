@@ -1,0 +1,145 @@
+"""The model as PEST sees it: templates, commands and instructions, checked against the tables."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..errors import Faults, InputError
+from ..pest.control import ControlFile
+from ..pest.instructions import Instructions, read_instructions
+from ..pest.templates import FieldError, Template, format_number, read_template
+from ..text import locate
+
+
+@dataclass(frozen=True)
+class Model:
+    """Self-contained, so that it can travel to a worker. File names are relative."""
+
+    commands: list[str]
+    inputs: list[tuple[str, Template, Ints]]
+    """A file, its template, and the parameter of each field."""
+    outputs: list[tuple[str, Instructions, Ints]]
+    """A file, its instructions, and the observation of each value; -1 for none."""
+    scale: Floats
+    offset: Floats
+    output_count: int
+    force_decimal: bool
+    fill_zeros: bool
+    seconds: float | None
+
+    def input_files(self, row: Floats) -> dict[str, bytes]:
+        values = row * self.scale + self.offset
+        try:
+            return {
+                name: template.fill(values[places].tolist(), self.force_decimal, self.fill_zeros)
+                for name, template, places in self.inputs
+            }
+        except FieldError as error:
+            raise FieldError(f"{error}; widen its field in the template") from None
+
+
+def load_model(control: ControlFile, faults: Faults) -> Model:
+    options, parameters, observations = control.options, control.parameters, control.observations
+    inputs, outputs = [], []
+    delimiters = options.text("additional_ins_delimiters").replace("\\t", "\t")
+    for source, target in control.templates:
+        with faults.gathering():
+            template = read_template(locate(control.folder, source))
+            places = parameters.names.get_indexer(pd.Index(template.names, dtype=object))
+            unknown = dict.fromkeys(np.array(template.names)[places < 0])
+            faults.name(
+                unknown, source, "parameters that the control file lacks", "Add or remove them."
+            )
+            inputs.append((_relative(control, target), template, places))
+    for source, target in control.instructions:
+        with faults.gathering():
+            instructions = read_instructions(locate(control.folder, source), delimiters)
+            places = observations.names.get_indexer(pd.Index(instructions.names, dtype=object))
+            if options.flag("check_tplins"):
+                unknown = dict.fromkeys(np.array(instructions.names)[places < 0])
+                faults.name(
+                    unknown,
+                    source,
+                    "observations that the control file lacks",
+                    "Add them, or use dum.",
+                )
+            outputs.append((_relative(control, target), instructions, places))
+
+    where = control.path
+    if not control.commands:
+        faults.add(f"{where}: there is no model command. Add '* model command line'.")
+    if len(inputs) == len(control.templates) and options.flag("check_tplins"):
+        unused = parameters.names[_counts(inputs, len(parameters.names)) == 0]
+        faults.name(unused, where, "parameters that are in no template", "Add or remove them.")
+    if len(outputs) == len(control.instructions):
+        reads = _counts(outputs, len(observations.names))
+        faults.name(
+            observations.names[reads == 0],
+            where,
+            "observations that no instruction reads",
+            "Add or remove them.",
+        )
+        faults.name(
+            observations.names[reads > 1],
+            where,
+            "observations that are read twice",
+            "Read each once.",
+        )
+    repeated = [name for name, count in Counter(name for name, *_ in inputs).items() if count > 1]
+    faults.name(repeated, where, "model inputs with several templates", "Give each one template.")
+    minutes = options.number("overdue_giveup_minutes")
+    if minutes <= 0:
+        faults.add(f"{where}: overdue_giveup_minutes is not positive. Raise it or remove it.")
+    model = Model(
+        control.commands,
+        inputs,
+        outputs,
+        parameters["scale"],
+        parameters["offset"],
+        len(observations.names),
+        options.flag("tpl_force_decimal"),
+        options.flag("fill_tpl_zeros"),
+        60 * minutes if minutes < 1e7 else None,
+    )
+    faults.name(
+        _too_narrow(model, parameters["parval1"]),
+        where,
+        "template fields too narrow for parval1",
+        "Widen them.",
+    )
+    return model
+
+
+def _counts(
+    files: list[tuple[str, Template, Ints]] | list[tuple[str, Instructions, Ints]], size: int
+) -> Ints:
+    places = np.concatenate([np.zeros(0, int), *(places for *_, places in files)])
+    return np.bincount(places[places >= 0], minlength=size)
+
+
+def _too_narrow(model: Model, initial: Floats) -> list[str]:
+    values = initial * model.scale + model.offset
+    return [
+        name
+        for _, template, places in model.inputs
+        for name, width, place in zip(template.names, template.widths, places, strict=True)
+        if place >= 0
+        and np.isfinite(values[place])
+        and (width < 9 or model.force_decimal)
+        and len(format_number(values[place], width, model.force_decimal)) > width
+    ]
+
+
+def _relative(control: ControlFile, name: str) -> str:
+    path = Path(os.path.abspath(locate(control.folder, name)))
+    if not path.is_relative_to(control.folder):
+        raise InputError(
+            f"{control.path}: model file {name} lies outside the control file's folder, where "
+            "parallel runs would share it. Move the control file up, or the model down."
+        )
+    return path.relative_to(control.folder).as_posix()
