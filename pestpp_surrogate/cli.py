@@ -1,0 +1,251 @@
+"""The command line: arguments and messages only."""
+
+import logging
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import __version__
+from .errors import InputError, Stopped, SurrogateError
+
+_JOB_OPTIONS = [
+    click.option(
+        "--budget",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Most model launches, failures and stored runs included. Default: that of pestpp-ies.",
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(["auto", "paper", "gaussian", "de"], case_sensitive=False),
+        help="auto (the default) is our best; the others are the paper's.",
+    ),
+    click.option(
+        "--reals",
+        type=click.IntRange(2),
+        metavar="N",
+        help="Posterior realizations. Default: planned from the budget.",
+    ),
+    click.option(
+        "--seed",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Default: the control file's random_seed.",
+    ),
+    click.option(
+        "--verify",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Up to N more runs, outside the budget, of realizations that lack real output.",
+    ),
+    click.option(
+        "--reuse",
+        is_flag=False,
+        flag_value=".",
+        metavar="[FOLDER]",
+        help="Also train on the runs in the output of pestpp-ies.",
+    ),
+]
+_RUN_OPTIONS = [
+    click.option(
+        "--workers",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Parallel runs on this machine. Default: one per core.",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run the model on this Dask cluster."),
+    click.option(
+        "--sweep",
+        metavar="COMMAND|wait",
+        help="Run the model through pestpp-swp: start this command, or wait for your sweep.",
+    ),
+    click.option(
+        "--model-changed",
+        type=click.Choice(["stop", "keep", "restart"]),
+        help="What to do with stored runs if model files have changed. Default: stop.",
+    ),
+]
+_CASE = click.argument("case", metavar="CASE.pst")
+
+
+def _with(options: list[Any]) -> Any:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Like pestpp-ies, the main job needs no command word."""
+        if args and args[0] not in (*self.commands, "-h", "--help", "--version"):
+            args = ["run", *args]
+        return super().parse_args(ctx, args)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = [option.get_help_record(ctx) for option in run.params]
+        with formatter.section("Options of the main job"):
+            formatter.write_dl([record for record in records if record])
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    subcommand_metavar="CASE.pst | COMMAND ...",
+)
+@click.version_option(__version__)
+def commands() -> None:
+    """History-match a PEST control file with a KL-DNN surrogate, in few model runs.
+
+    Start it like pestpp-ies: pestpp-surrogate CASE.pst. Repeat the command to resume.
+    """
+
+
+@commands.command()
+@_with([_CASE, *_JOB_OPTIONS, *_RUN_OPTIONS])
+def run(case: str, **flags: Any) -> None:
+    """The main job; the word 'run' may be left out."""
+    from .workflow import preview, run_job
+
+    loaded = _load(case, flags)
+    if loaded.control.options.flag("debug_parse_only"):
+        click.echo(f"{preview(loaded)}\n\ndebug_parse_only is set, so nothing is run.")
+    else:
+        run_job(loaded, show_bar=True)
+
+
+@commands.command()
+@_with([_CASE, *_JOB_OPTIONS, *_RUN_OPTIONS])
+def check(case: str, **flags: Any) -> None:
+    """Read everything, run nothing, and say what the job would use and cost."""
+    from .workflow import preview
+
+    click.echo(f"{preview(_load(case, flags))}\n\nNo faults found.")
+
+
+@commands.command()
+@_CASE
+@click.option(
+    "--truth",
+    multiple=True,
+    metavar="FILE",
+    help="True parameters or outputs, as an ensemble or .par file. May be given twice.",
+)
+@click.option("--truth-row", metavar="LABEL", help="Which row of those files is the truth.")
+@click.option(
+    "--ies",
+    metavar="FOLDER",
+    help="Where the output of pestpp-ies is. Default: beside the control file.",
+)
+def compare(case: str, truth: tuple[str, ...], truth_row: str | None, ies: str | None) -> None:
+    """Set our results beside those of pestpp-ies: a table, a CSV file and a page."""
+    from .report.comparison import compare as compare_results
+
+    click.echo(compare_results(case, truth=truth, truth_row=truth_row, ies=ies))
+
+
+@commands.command()
+@_with([_CASE, click.argument("other", metavar="SCENARIO.pst"), *_RUN_OPTIONS])
+@click.option(
+    "--ensemble", metavar="FILE", help="Run this parameter ensemble instead of our posterior."
+)
+@click.option(
+    "--reals", type=click.IntRange(2), metavar="N", help="Run only the first N realizations."
+)
+def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
+    """Run the posterior of CASE.pst through another control file with the same parameters."""
+    from .job.scenario import run_scenario
+
+    run_scenario(case, other, ensemble, flags, show_bar=True)
+
+
+@commands.command()
+@click.argument("folder", default="freyberg_run", type=click.Path(path_type=Path))
+@_with([*_JOB_OPTIONS[:4], _RUN_OPTIONS[0]])
+def example(folder: Path, **flags: Any) -> None:
+    """Build the Freyberg aquifer in FOLDER (freyberg_run) and history-match it."""
+    from .freyberg_example.demonstration import demonstrate
+
+    demonstrate(folder, flags)
+
+
+@commands.command()
+@_CASE
+def init(case: str) -> None:
+    """Copy starter files beside the control file: settings, a batch job and a pyEMU script."""
+    from .starters import copy_starters
+
+    click.echo("\n".join(copy_starters(case)))
+
+
+def _load(case: str, flags: dict[str, Any]) -> Any:
+    from .job.case import Sources, load_case
+    from .text import control_path
+
+    if flags["reuse"] not in (None, "."):
+        flags["reuse"] = str(Path(flags["reuse"]).absolute())
+    return load_case(Sources(control_path(case), flags))
+
+
+class _Screen(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not getattr(record, "file_only", False):
+            from tqdm import tqdm
+
+            # A closed pipe or a full disk must not end the runs; the log file has the same lines.
+            with suppress(OSError):
+                tqdm.write(record.getMessage(), file=sys.stdout)
+                sys.stdout.flush()
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    logger = logging.getLogger("pestpp_surrogate")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(_Screen())
+    logger.propagate = False
+    # Batch systems and closing terminals end a job with these; treat them like Ctrl-C.
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    sys.exit(_exit_status())
+
+
+def _exit_status() -> int:
+    try:
+        commands.main(prog_name="pestpp-surrogate", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except Stopped as stop:
+        click.echo(stop)
+    except InputError as error:
+        return _failed(2, *error.faults)
+    except SurrogateError as error:
+        return _failed(1, str(error))
+    except OSError as error:
+        return _failed(
+            1,
+            f"{error.filename or 'writing'}: {error.strerror or error}. Mend that and repeat the command; finished runs are stored.",
+        )
+    except MemoryError:
+        return _failed(
+            1, "out of memory. Use a larger machine or fewer --reals; finished runs are stored."
+        )
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Interrupted. Finished runs are stored: repeat the command to resume.", err=True)
+        return 130
+    return 0
+
+
+def _failed(status: int, *messages: str) -> int:
+    for message in messages:
+        click.echo(f"error: {message}", err=True)
+    return status

@@ -1,0 +1,119 @@
+"""Ends a job: extra runs, the saved surrogate, its predictions, and the evidence for the checks."""
+
+import logging
+
+import numpy as np
+
+from ..arrays import Floats
+from ..pest.results import Ensemble
+from ..report import checks
+from ..surrogate.emulator import Validation
+from ..surrogate.focusing import MOST_RUNS
+from .methods import Trained
+from .rounds import Rounds
+from .saved import Saved
+
+log = logging.getLogger(__name__)
+_FEWEST_TEST_RUNS = 10
+
+
+def verify(rounds: Rounds) -> None:
+    """Runs realizations that still lack real output, outside the budget, and rewrites their iteration."""
+    state, ensemble = rounds.state, rounds.ensemble
+    wanted = state.case.settings.verify
+    lacking = np.setdiff1d(np.arange(len(ensemble.places)), ensemble.was_run)[:wanted]
+    if len(lacking) < wanted:
+        log.info(
+            "Only %d realizations lack real output, so --verify needs no more runs than that.",
+            len(lacking),
+        )
+    if not len(lacking):
+        return
+    labels = state.labels(ensemble.places[lacking])
+    runs = state.manager.run(
+        labels, ensemble.rows[lacking], rounds.number, len(lacking), in_budget=False
+    )
+    outputs = [run.outputs if run else None for run in runs]
+    real = dict(zip(ensemble.places[ensemble.was_run].tolist(), ensemble.outputs, strict=True))
+    position = {place: at for at, place in enumerate(rounds.last.places.tolist())}
+    for at, cleaned in state.screen(labels, outputs, rounds.number).items():
+        place = int(ensemble.places[lacking[at]])
+        real[place], rounds.real[position[place]] = outputs[at], cleaned
+    rounds.ensemble = state.ensemble(
+        dict(zip(ensemble.places.tolist(), ensemble.rows, strict=True)), real
+    )
+    state.write(rounds.number, rounds.ensemble)
+
+
+def conclude(rounds: Rounds) -> tuple[Saved, Floats, list[checks.Check]]:
+    """The surrogate of all runs and outputs, the predictions for the posterior, and the checks."""
+    state, ensemble, proposal = rounds.state, rounds.ensemble, rounds.last.proposal
+    assert proposal is not None
+    prior, conditioning = state.case.prior, state.conditioning
+    log.info("Training the surrogate of all outputs, to be saved.")
+    trained = rounds.train(rounds.number + 1, np.arange(len(conditioning.weights)))
+    latent = prior.space.latent(ensemble.rows)
+    is_auto = state.case.settings.method == "auto"
+    position = {place: at for at, place in enumerate(rounds.last.places.tolist())}
+    if is_auto:
+        predicted = trained.predict(latent)[0]
+    else:
+        predicted = proposal.predicted[[position[place] for place in ensemble.places]]
+    anchors = prior.space.latent(prior.native(ensemble.places))
+    saved = Saved(conditioning, trained, ensemble.labels, ensemble.places, anchors)
+
+    weighted = conditioning.weighted
+    columns = np.arange(len(weighted)) if is_auto else weighted
+    ran = sorted(rounds.real)
+    real = np.array([rounds.real[at] for at in ran]).reshape(len(ran), len(conditioning.weights))
+    foreseen = real.copy()
+    foreseen[:, weighted] = proposal.predicted[ran][:, columns]
+    tested = proposal.validation
+    if len(ran) >= _FEWEST_TEST_RUNS:
+        noise_sd = conditioning.error_sd[weighted]
+        tested = Validation(
+            (real - foreseen)[:, weighted] / noise_sd,
+            proposal.predicted_sd[ran][:, columns] / noise_sd,
+        )
+    targets = np.where(
+        conditioning.noise.sd > 0, conditioning.noise.sd, np.nan_to_num(conditioning.error_sd)
+    )
+    expected = np.sum((targets * conditioning.weights)[weighted] ** 2) + np.sum(
+        conditioning.extras.model_error_variance * conditioning.weights**2
+    )
+    return (
+        saved,
+        predicted,
+        [
+            checks.real_fit(state.phi(ensemble.outputs), max(expected, len(weighted))),
+            checks.surrogate_error(proposal.validation.errors),
+            checks.error_bars(tested.errors, tested.sd),
+            checks.predicted_phi(state.phi(real), state.phi(foreseen)),
+            checks.training_range(proposal.outside),
+            checks.convergence(proposal.converged),
+            checks.conflict(state.gross_conflicts),
+            checks.prior_size(checks.share_missed(prior)),
+            checks.still_moving(_next_move(rounds, trained, ensemble, latent)),
+        ],
+    )
+
+
+def _next_move(rounds: Rounds, trained: Trained, ensemble: Ensemble, latent: Floats) -> float:
+    """How far the last round's runs move the realizations, in posterior standard deviations."""
+    state = rounds.state
+    if state.case.settings.method != "auto":
+        return np.nan
+    history, places = state.history, rounds.last.places
+    standing = history.standing(places, max(len(history.entries) - MOST_RUNS, 0))
+    # The same draws as in the last round, so that only what the runs taught makes a difference.
+    moved = trained.sample(
+        state.conditioning, state.members(places), rounds.rng(rounds.number, 1), standing=standing
+    )
+    position = {place: at for at, place in enumerate(places.tolist())}
+    space = state.case.prior.space
+    after = space.latent(space.native(moved.latent[[position[place] for place in ensemble.places]]))
+    sd = space.expansion.sd
+    spread = np.sum(latent.var(axis=0, ddof=1) * sd**2)
+    return float(
+        np.sqrt(np.mean(np.sum(((after - latent) * sd) ** 2, axis=1)) / max(spread, 1e-300))
+    )

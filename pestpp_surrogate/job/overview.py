@@ -1,0 +1,88 @@
+"""Says what a job will use and cost, before it starts."""
+
+from ..report.checks import FAIL, prior_size, share_missed
+from ..report.record import facts
+from ..runs.local import available_cores
+from ..runs.model import Model
+from ..runs.store import RunStore
+from .case import Case
+from .journal import Round
+from .planning import whole_plan
+
+_SMALL_BUDGET = 50
+
+
+def worker_count(case: Case) -> int:
+    """A Python function is not assumed to be safe in threads."""
+    return case.settings.workers or (available_cores() if isinstance(case.model, Model) else 1)
+
+
+def overview(case: Case, store: RunStore, first: Round) -> str:
+    control, settings, prior = case.control, case.settings, case.prior
+    budget, reason = case.budget()
+    lines = {
+        "Case": (
+            f"{control.path.name}: {len(control.parameters.adjustable):,} adjustable parameters of "
+            f"{len(control.parameters.names):,}; {(case.weighting.weights > 0).sum():,} weighted "
+            f"observations of {len(control.observations.names):,}"
+        ),
+        "Prior": prior.description,
+        "Noise": case.noise.description,
+        "Budget": f"{budget:,} model runs ({reason})",
+        "Model": _where(case),
+    }
+    if store.is_usable(settings.model_changed):
+        lines["Stored"] = (
+            f"{store.launches():,} runs of the budget are in {store.folder.name} already"
+        )
+    if case.reused.labels:
+        lines["Reused"] = f"{len(case.reused.labels):,} runs of pestpp-ies, outside the budget"
+    if not case.is_trial:
+        lines["Method"] = f"{settings.method}, seed {prior.seed}"
+        lines["Plan"] = whole_plan(first).describe()
+        if first.budget != budget:
+            lines["Plan"] += f" (made for {first.budget:,} runs; what is left will be planned anew)"
+    notes = [*prior.notes, *case.noise.notes, *case.weighting.notes, *_warnings(case, budget)]
+    notes += [
+        f"Option {key} does not apply: {why}."
+        for key, why in control.options.not_applying().items()
+    ]
+    if control.has_prior_information:
+        notes.append(
+            "Prior information is left out, as in pestpp-ies; see the setting measurements."
+        )
+    return "\n".join([facts(lines), *(facts({"Note": note}) for note in notes)])
+
+
+def _where(case: Case) -> str:
+    settings = case.settings
+    if not isinstance(case.model, Model):
+        return f"a Python function, in {worker_count(case)} thread(s)"
+    place = f"{worker_count(case)} local worker(s)"
+    if settings.sweep:
+        place = "pestpp-swp"
+    elif settings.scheduler or settings.cluster:
+        place = f"Dask ({settings.scheduler or settings.cluster and settings.cluster.kind})"
+    return f"{' ; '.join(case.model.commands)}, on {place}"
+
+
+def _warnings(case: Case, budget: int) -> list[str]:
+    if case.is_trial:
+        return []
+    warnings = []
+    runs, enough = (
+        budget + len(case.reused.labels),
+        min(_SMALL_BUDGET, 3 * case.prior.space.expansion.terms + 15),
+    )
+    if runs < enough:
+        warnings.append(
+            f"A budget of {runs} runs is too small to trust for this problem. Give --budget {enough} "
+            "or more, or add earlier pestpp-ies runs with --reuse."
+        )
+    check = prior_size(share_missed(case.prior))
+    if check.verdict == FAIL:
+        warnings.append(
+            f"A prior of {case.prior.supplied} realizations is too small to trust: it misses about "
+            f"{check.value:.0%} of the prior's variance. {check.remedy}"
+        )
+    return warnings

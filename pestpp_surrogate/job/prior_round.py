@@ -1,0 +1,116 @@
+"""Iteration 0: the prior runs, the runs already at hand, and the weights that follow from them."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import SurrogateError, some
+from ..pest.results import Ensemble
+from ..pest.weighting import conflicts
+from .history import Entry
+from .journal import Round
+from .planning import FOREIGN, earlier_runs, is_prior_run, place_in_pool
+from .state import State
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Run:
+    place: int
+    label: str
+    latent: Floats
+    outputs: Floats
+    is_prior: bool
+
+
+def run_prior(state: State, plan: Round, allowed: int) -> Ensemble:
+    prior, history = state.case.prior, state.history
+    runs = _gather(state, plan, allowed)
+    usable = state.screen([run.label for run in runs], [run.outputs for run in runs], 0)
+    if not usable:
+        raise SurrogateError("no run of the prior gave usable output. The log gives the reasons.")
+    real = {runs[at].place: runs[at].outputs for at in usable if runs[at].is_prior}
+    shown = np.union1d(np.arange(prior.size), plan.places)
+    ensemble = state.ensemble(dict(zip(shown.tolist(), prior.native(shown), strict=True)), real)
+    if len(real) > 1:
+        _settle_weights(state, ensemble)
+    state.write(0, ensemble)
+    state.write_noise()
+
+    order = [at for at in usable if not (runs[at].is_prior and runs[at].place in history.dropped)]
+    if len(usable) > len(real):
+        history.mixed = True
+        phi = state.phi(np.array([runs[at].outputs for at in order]))
+        order = [order[rank] for rank in np.argsort(-phi, kind="stable")]
+    for at in order:
+        run = runs[at]
+        position = history.add(Entry(run.place, 0, run.latent, run.outputs, usable[at]))
+        if run.is_prior:
+            history.kept[run.place] = position
+    return ensemble
+
+
+def _gather(state: State, plan: Round, allowed: int) -> list[_Run]:
+    """The runs that ended well: those at hand, and those of the planned places that are not."""
+    case, prior = state.case, state.case.prior
+    runs, done = [], set()
+    foreign: dict[str, int] = {}
+    for label, row, outputs in earlier_runs(case, state.manager.store, plan.inherited):
+        place = place_in_pool(case, label)
+        is_prior = is_prior_run(case, place, row)
+        if is_prior and place in done:
+            continue
+        if place is None:
+            place = foreign.setdefault(label, FOREIGN + len(foreign))
+        if is_prior:
+            done.add(place)
+        if outputs is not None:
+            runs.append(_Run(place, label, prior.space.latent(row[None])[0], outputs, is_prior))
+    new = plan.places[~np.isin(plan.places, list(done))]
+    rows = prior.native(new)
+    made = state.run(new, rows, 0, allowed)
+    for place, latent, run in zip(new.tolist(), prior.space.latent(rows), made, strict=True):
+        if run is not None and run.outputs is not None:
+            runs.append(_Run(place, prior.label(place), latent, run.outputs, True))
+    return runs
+
+
+def _settle_weights(state: State, prior: Ensemble) -> None:
+    """In the order of pestpp-ies: conflicts, bad realizations, phi factors."""
+    case, control = state.case, state.case.control
+    observations, weights = control.observations, case.weighting.weights.copy()
+    table = conflicts(
+        observations, weights, prior.outputs, state.targets(prior.places), control.options
+    )
+    state.results.write_table("0.pdc", table)
+    conflicting = observations.names.isin(table.index)
+    if len(table):
+        log.warning("Prior-data conflict in %d observations: %s.", len(table), some(table.index, 4))
+    if control.options.flag("ies_drop_conflicts") and len(table):
+        weights[conflicting & ~observations.flagged("drop_violations")] = 0.0
+        if not weights.any():
+            raise SurrogateError(
+                "every weighted observation conflicts with the prior. Widen the prior."
+            )
+        log.warning("Their weights are now zero, as ies_drop_conflicts asks.")
+    spread = np.hypot(table["sim_std"].to_numpy(), state.conditioning.error_sd[conflicting])
+    state.gross_conflicts = int(
+        np.sum((table["distance"].to_numpy() > 2 * spread) & (weights[conflicting] > 0))
+    )
+    state.conditioning = replace(state.conditioning, weights=weights)
+
+    bad = np.zeros(len(prior.was_run), bool)
+    if not case.is_trial:
+        bad = state.drop_bad(prior.places[prior.was_run], prior.outputs, 0)
+    if bad.sum() > len(bad) - 2:
+        raise SurrogateError(
+            "fewer than 2 prior realizations pass ies_bad_phi and drop_violations. Loosen them."
+        )
+    squares = observations.squares(prior.outputs[~bad], prior.targets[~bad], weights)
+    weights = case.weighting.balanced(squares, weights)
+    state.conditioning = replace(state.conditioning, weights=weights)
+    if len(table) or (weights != observations["weight"]).any():
+        state.results.write_adjusted(prior.labels, weights)

@@ -1,0 +1,103 @@
+"""What a job holds while it runs: the case's lock, the log file, the store and the workers."""
+
+import importlib
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+import filelock
+
+from ..errors import SurrogateError
+from ..runs.local import FunctionModel, LocalExecutor, Workspaces
+from ..runs.manager import Rules, RunManager
+from ..runs.model import Model
+from ..runs.protocol import Executor
+from ..runs.sweep import SweepExecutor
+from ..settings import ours
+from .case import Case
+from .overview import worker_count
+
+
+@contextmanager
+def open_session(case: Case, job: str, budget: int, show_bar: bool) -> Iterator[RunManager]:
+    control = case.control
+    with ExitStack() as stack:
+        stack.enter_context(_locked(ours(control.path, ".store")))
+        stack.enter_context(_logging_to(ours(control.path, ".log")))
+        store = case.open_store()
+        attempts = max(control.options.count("max_run_fail"), 1)
+        rules = Rules(
+            budget, attempts, case.settings.give_up_after, control.folder / "pest.stp", show_bar
+        )
+        yield stack.enter_context(closing(RunManager(store, lambda: _executor(case), rules, job)))
+
+
+def import_tensorflow_meanwhile() -> None:
+    """The import takes seconds, which the first model runs can hide."""
+
+    def load() -> None:
+        # A failure shows itself again when the job needs the module.
+        with suppress(Exception):
+            importlib.import_module("..surrogate.backend", __package__)
+
+    threading.Thread(target=load).start()
+
+
+def _executor(case: Case) -> Executor:
+    control, settings, model = case.control, case.settings, case.model
+    if not isinstance(model, Model):
+        return LocalExecutor(FunctionModel(model, control), worker_count(case))
+    if settings.sweep:
+        return SweepExecutor(control, case.model_files, settings.sweep)
+    if where := settings.scheduler or settings.cluster:
+        from ..runs.cluster import DaskExecutor
+
+        return DaskExecutor(model, control.folder, case.model_files, where)
+    root = ours(control.path, ".store") / "work"
+    return LocalExecutor(
+        Workspaces(model, control.folder, case.model_files, root), worker_count(case)
+    )
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system releases the lock when its holder dies, so a crash leaves no stale one."""
+    folder.mkdir(exist_ok=True)
+    lock = filelock.FileLock(folder / "lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise SurrogateError(
+            f"{folder}: another job is already running on this case. Wait for it, or stop it."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    logger = logging.getLogger("pestpp_surrogate")
+    handler = _QuietFileHandler(path, encoding="utf-8", errors="replace")
+    handler.setFormatter(logging.Formatter("%(asctime)s  %(message)s", "%Y-%m-%d %H:%M:%S"))
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    except (SurrogateError, OSError, KeyboardInterrupt) as error:
+        logger.error("Ended early: %s", str(error) or "interrupted", extra={"file_only": True})
+        raise
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        with suppress(OSError):
+            handler.close()
+
+
+class _QuietFileHandler(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
+        """A full disk is reported by the write that matters, not by a traceback from here."""

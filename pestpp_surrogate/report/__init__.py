@@ -1,0 +1,1 @@
+"""Scores, trust checks, figures and the comparison page."""

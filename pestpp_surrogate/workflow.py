@@ -1,0 +1,73 @@
+"""The job, in order."""
+
+import logging
+
+from .job.case import Case
+from .job.conditioning import Conditioning
+from .job.journal import Journal, Round, job_key
+from .job.outcome import Finished, close_report
+from .job.overview import overview
+from .job.planning import first_round
+from .job.prior_round import run_prior
+from .job.session import import_tensorflow_meanwhile, open_session
+from .job.state import State
+from .job.trial import run_once
+from .pest.results import Results
+from .runs.store import RunStore
+
+log = logging.getLogger(__name__)
+
+
+def run_job(case: Case, show_bar: bool = False) -> tuple[State, Finished]:
+    key = job_key(case)
+    with open_session(case, key, case.budget()[0], show_bar) as manager:
+        store = manager.store
+        first = _first_round(case, store, key)
+        store.begin(case.settings.model_changed)
+        opening = overview(case, store, first)
+        log.info("%s\n", opening)
+
+        weights = case.weighting.weights
+        conditioning = Conditioning(
+            case.prior.space, case.control.observations, case.noise, weights, case.extras
+        )
+        state = State(case, manager, Results(case.control), conditioning)
+        state.results.clear()
+        if not case.is_trial:
+            finished = _history_match(state, Journal(store.folder, key), first)
+        elif case.control.options.count("noptmax") in (0, -2):
+            finished = Finished(0, run_once(state))
+        else:
+            finished = Finished(0, run_prior(state, first, len(first.places)))
+        close_report(state, opening, finished)
+    return state, finished
+
+
+def preview(case: Case) -> str:
+    """What `run_job` would use and cost. Runs nothing and changes nothing."""
+    store = case.open_store()
+    return overview(case, store, _first_round(case, store, job_key(case)))
+
+
+def _first_round(case: Case, store: RunStore, key: str) -> Round:
+    store.check_model(case.settings.model_changed)
+    journal = Journal(store.folder, key)
+    resuming = len(journal) and store.is_usable(case.settings.model_changed)
+    return journal.read(0) if resuming else first_round(case, store)
+
+
+def _history_match(state: State, journal: Journal, first: Round) -> Finished:
+    import_tensorflow_meanwhile()
+    journal.write(0, first)
+    prior = run_prior(state, first, state.manager.left if len(journal) == 1 else 0)
+
+    from .job.finish import conclude, verify
+    from .job.rounds import Rounds
+
+    rounds = Rounds(state, journal, first, prior)
+    del prior
+    while rounds.advance():
+        pass
+    verify(rounds)
+    surrogate, predicted, checks = conclude(rounds)
+    return Finished(rounds.number, rounds.ensemble, predicted, checks, surrogate)
