@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from .errors import InputError
@@ -14,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LARGE_BYTES = 2**25
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
 
 
@@ -85,6 +87,17 @@ def split_lines(text: str) -> list[str]:
 
 def read_lines(path: Path) -> list[str]:
     return split_lines(decode(read_bytes(path)))
+
+
+def stream_lines(path: Path) -> Iterator[str]:
+    """Like `read_lines`, without holding a large file whole; its start then tells the encoding."""
+    if not path.is_file() or path.stat().st_size < _LARGE_BYTES:
+        yield from read_lines(path)
+        return
+    with path.open("rb") as raw:
+        encoding = encoding_of(b"".join(raw.readlines(2**20)))
+    with path.open(encoding=encoding, errors="replace") as stream:
+        yield from (line.rstrip("\n") for line in stream)
 
 
 def number(text: str) -> float:

@@ -2,6 +2,7 @@
 
 import logging
 
+from .cores import serial_algebra
 from .job.case import Case
 from .job.conditioning import Conditioning
 from .job.journal import Journal, Round, job_key
@@ -18,9 +19,10 @@ from .runs.store import RunStore
 log = logging.getLogger(__name__)
 
 
+@serial_algebra()
 def run_job(case: Case, show_bar: bool = False) -> tuple[State, Finished]:
     key = job_key(case)
-    with open_session(case, key, case.budget()[0], show_bar) as manager:
+    with open_session(case.simulator, key, case.budget()[0], show_bar) as manager:
         store = manager.store
         first = _first_round(case, store, key)
         store.begin(case.settings.model_changed)
@@ -45,7 +47,7 @@ def run_job(case: Case, show_bar: bool = False) -> tuple[State, Finished]:
 
 def preview(case: Case) -> str:
     """What `run_job` would use and cost. Runs nothing and changes nothing."""
-    store = case.open_store()
+    store = case.simulator.open_store()
     return overview(case, store, _first_round(case, store, job_key(case)))
 
 

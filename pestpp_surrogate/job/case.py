@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import Faults, SurrogateError
+from ..cores import serial_algebra
+from ..errors import Faults
 from ..pest.budget import default_budget
 from ..pest.control import ControlFile, forecast_names, read_control
 from ..pest.draws import PestStream
@@ -18,16 +19,13 @@ from ..pest.results import is_our_result
 from ..pest.reuse import Reused, load_reused
 from ..pest.sections import sections_of
 from ..pest.weighting import Weighting, load_weighting
-from ..runs.fingerprint import fingerprint, model_files
+from ..runs.fingerprint import model_files
 from ..runs.local import ModelFunction
-from ..runs.manager import stop_code
 from ..runs.model import Model, load_model
-from ..runs.processes import command_line
-from ..runs.store import RunStore
-from ..runs.sweep import WAIT
-from ..settings import Settings, ours, read_settings
+from ..settings import Settings, read_settings
 from .conditioning import Extras, load_extras
 from .limits import check_size
+from .simulator import Simulator
 
 
 @dataclass(frozen=True)
@@ -50,8 +48,7 @@ class Case:
     weighting: Weighting
     extras: Extras
     reused: Reused
-    model: Model | ModelFunction
-    model_files: list[str]
+    simulator: Simulator
     forecasts: list[str]
 
     @property
@@ -72,13 +69,8 @@ class Case:
             "For a posterior, give --budget or a positive noptmax"
         )
 
-    def open_store(self) -> RunStore:
-        control = self.control
-        prints = fingerprint(control, self.prior.space, self.model, self.model_files)
-        folder = ours(control.path, ".store")
-        return RunStore(folder, control.parameters.names, control.observations.names, prints)
 
-
+@serial_algebra()
 def load_case(sources: Sources) -> Case:
     """Raises one InputError with every fault that it can find."""
     faults, settings = Faults(), Settings()
@@ -89,13 +81,6 @@ def load_case(sources: Sources) -> Case:
     check_size(control, settings, sources.prior)
 
     model = sources.function or load_model(control, faults)
-    if isinstance(model, Model):
-        _check_commands(control, settings, faults)
-    elif settings.scheduler or settings.cluster or settings.sweep:
-        faults.add("a model function runs in this process. Leave out scheduler, cluster and sweep.")
-    if stop_code(control.folder / "pest.stp"):
-        faults.add(f"{control.folder / 'pest.stp'}: it would stop the job at once. Remove it.")
-
     seed = control.options.count("random_seed") % 2**32 if settings.seed is None else settings.seed
     stream = PestStream(seed)
     prior = noise = weighting = extras = reused = forecasts = None
@@ -120,22 +105,11 @@ def load_case(sources: Sources) -> Case:
     faults.name(
         overwritten, control.path, "inputs that this job would replace", "Copy them to other names."
     )
+    names = model_files(control, settings.ignore, inputs) if isinstance(model, Model) else []
+    parameters = prior.space.parameters if prior else control.parameters
+    varying = prior.space.columns if prior else parameters.adjustable
+    simulator = Simulator(control, settings, model, names, parameters, varying)
+    simulator.check(faults)
     faults.stop_if_any()
     assert prior and noise and weighting and extras and reused and forecasts is not None
-    names = model_files(control, settings.ignore, inputs) if isinstance(model, Model) else []
-    return Case(control, settings, prior, noise, weighting, extras, reused, model, names, forecasts)
-
-
-def _check_commands(control: ControlFile, settings: Settings, faults: Faults) -> None:
-    """Only for what would run on this machine."""
-    elsewhere = settings.scheduler or settings.cluster or settings.sweep
-    commands = (
-        [] if elsewhere or (settings.budget == 0 and not settings.verify) else control.commands
-    )
-    for command in [settings.sweep] if settings.sweep and settings.sweep != WAIT else commands:
-        try:
-            command_line(command, control.folder)
-        except SurrogateError as error:
-            # An earlier command may build the program that a later one runs.
-            if command not in control.commands[1:] or not set(command.split()[0]) & set("/\\"):
-                faults.add(f"{control.path}: {error}")
+    return Case(control, settings, prior, noise, weighting, extras, reused, simulator, forecasts)

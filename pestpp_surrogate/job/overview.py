@@ -2,19 +2,12 @@
 
 from ..report.checks import FAIL, prior_size, share_missed
 from ..report.record import facts
-from ..runs.local import available_cores
-from ..runs.model import Model
 from ..runs.store import RunStore
 from .case import Case
 from .journal import Round
 from .planning import whole_plan
 
 _SMALL_BUDGET = 50
-
-
-def worker_count(case: Case) -> int:
-    """A Python function is not assumed to be safe in threads."""
-    return case.settings.workers or (available_cores() if isinstance(case.model, Model) else 1)
 
 
 def overview(case: Case, store: RunStore, first: Round) -> str:
@@ -29,7 +22,7 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
         "Prior": prior.description,
         "Noise": case.noise.description,
         "Budget": f"{budget:,} model runs ({reason})",
-        "Model": _where(case),
+        "Model": case.simulator.describe(),
     }
     if store.is_usable(settings.model_changed):
         lines["Stored"] = (
@@ -52,18 +45,6 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
             "Prior information is left out, as in pestpp-ies; see the setting measurements."
         )
     return "\n".join([facts(lines), *(facts({"Note": note}) for note in notes)])
-
-
-def _where(case: Case) -> str:
-    settings = case.settings
-    if not isinstance(case.model, Model):
-        return f"a Python function, in {worker_count(case)} thread(s)"
-    place = f"{worker_count(case)} local worker(s)"
-    if settings.sweep:
-        place = "pestpp-swp"
-    elif settings.scheduler or settings.cluster:
-        place = f"Dask ({settings.scheduler or settings.cluster and settings.cluster.kind})"
-    return f"{' ; '.join(case.model.commands)}, on {place}"
 
 
 def _warnings(case: Case, budget: int) -> list[str]:

@@ -10,28 +10,29 @@ from pathlib import Path
 import filelock
 
 from ..errors import SurrogateError
-from ..runs.local import FunctionModel, LocalExecutor, Workspaces
 from ..runs.manager import Rules, RunManager
-from ..runs.model import Model
-from ..runs.protocol import Executor
-from ..runs.sweep import SweepExecutor
 from ..settings import ours
-from .case import Case
-from .overview import worker_count
+from .simulator import Simulator
 
 
 @contextmanager
-def open_session(case: Case, job: str, budget: int, show_bar: bool) -> Iterator[RunManager]:
-    control = case.control
+def open_session(
+    simulator: Simulator, job: str, budget: int, show_bar: bool
+) -> Iterator[RunManager]:
+    control = simulator.control
     with ExitStack() as stack:
         stack.enter_context(_locked(ours(control.path, ".store")))
         stack.enter_context(_logging_to(ours(control.path, ".log")))
-        store = case.open_store()
+        store = simulator.open_store()
         attempts = max(control.options.count("max_run_fail"), 1)
         rules = Rules(
-            budget, attempts, case.settings.give_up_after, control.folder / "pest.stp", show_bar
+            budget,
+            attempts,
+            simulator.settings.give_up_after,
+            control.folder / "pest.stp",
+            show_bar,
         )
-        yield stack.enter_context(closing(RunManager(store, lambda: _executor(case), rules, job)))
+        yield stack.enter_context(closing(RunManager(store, simulator.start, rules, job)))
 
 
 def import_tensorflow_meanwhile() -> None:
@@ -43,22 +44,6 @@ def import_tensorflow_meanwhile() -> None:
             importlib.import_module("..surrogate.backend", __package__)
 
     threading.Thread(target=load).start()
-
-
-def _executor(case: Case) -> Executor:
-    control, settings, model = case.control, case.settings, case.model
-    if not isinstance(model, Model):
-        return LocalExecutor(FunctionModel(model, control), worker_count(case))
-    if settings.sweep:
-        return SweepExecutor(control, case.model_files, settings.sweep)
-    if where := settings.scheduler or settings.cluster:
-        from ..runs.cluster import DaskExecutor
-
-        return DaskExecutor(model, control.folder, case.model_files, where)
-    root = ours(control.path, ".store") / "work"
-    return LocalExecutor(
-        Workspaces(model, control.folder, case.model_files, root), worker_count(case)
-    )
 
 
 @contextmanager

@@ -48,7 +48,10 @@ class ControlFile:
 
 
 def read_control(
-    path: Path, faults: Faults | None = None, sections: Sections | None = None
+    path: Path,
+    faults: Faults | None = None,
+    sections: Sections | None = None,
+    needs_data: bool = True,
 ) -> ControlFile:
     """Faults that leave the tables usable go to `faults` if it is given; all others are raised.
     `sections` stands in for the file's content."""
@@ -82,6 +85,8 @@ def read_control(
     )
     parameters.check(path, found, strict_initial=options.count("noptmax") != 0)
     observations.check(path, found)
+    if needs_data and (observations["weight"] == 0).all():
+        found.add(f"{path}: all weights are zero, so there are no data. Weight some observations.")
     for row in sections.rows("observation groups"):
         if len(row.cells) > 1 and np.isnan(numbers(row.cells[-1:])[0]):
             found.add(f"{row.where}: pestpp-ies takes no covariance file on a group. Use obscov.")

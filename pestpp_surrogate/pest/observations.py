@@ -68,10 +68,6 @@ class Observations:
     def check(self, where: object, faults: Faults) -> None:
         weights = self["weight"]
         faults.name(self.names[weights < 0], where, "negative weights", "Use zero or more.")
-        if (weights == 0).all():
-            faults.add(
-                f"{where}: all weights are zero, so there are no data. Weight some observations."
-            )
         faults.name(
             self.names[self["greater_than"] > self["less_than"]],
             where,

@@ -83,13 +83,13 @@ class Parameters:
         return rows
 
     def count_near_bounds(self, rows: Floats) -> tuple[Ints, Ints]:
-        """For each adjustable parameter, the rows within 1% of the size of each transformed bound."""
+        """How many rows of the adjustable parameters lie within 1% of each transformed bound."""
         columns = self.adjustable
         lower, upper = (self.transform(self[c][columns], columns) for c in ("parlbnd", "parubnd"))
         lower, upper = lower + 0.01 * np.abs(lower), upper - 0.01 * np.abs(upper)
         counts = np.zeros((2, len(columns)), int)
         for row in rows:
-            values = self.transform(row[columns], columns)
+            values = self.transform(row, columns)
             counts += [values <= lower, values >= upper]
         return counts[0], counts[1]
 

@@ -203,7 +203,7 @@ def _changes(parameters: Parameters, prior: Floats, rows: Floats) -> pd.DataFram
     """The table of `.pcs.csv`, in transformed units."""
     columns = parameters.adjustable
     current = _moments(parameters, rows)
-    at_lower, at_upper = parameters.count_near_bounds(rows)
+    at_lower, at_upper = parameters.count_near_bounds(rows[:, columns])
 
     def ratio(top: Floats, bottom: Floats) -> Floats:
         return np.abs(top / np.where(bottom == 0, np.nan, bottom))

@@ -1,6 +1,7 @@
 """Reads delimited text as people and spreadsheets save it."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, some
-from ..text import number, read_lines
+from ..text import number, stream_lines
 
 WHITESPACE = "w"
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
@@ -25,20 +26,21 @@ class Row:
 
 def read_rows(path: Path, separator: str | None = None) -> Iterator[Row]:
     """The rows that hold something, with cells trimmed and decimal commas made points."""
-    lines = [
+    lines = (
         (count, line)
-        for count, line in enumerate(read_lines(path), 1)
+        for count, line in enumerate(stream_lines(path), 1)
         if line.strip(' \t,;"\xa0') and not line.lstrip().startswith("#")
-    ]
-    if lines and re.fullmatch(r"sep=.", lines[0][1].strip(" ")):
-        separator = lines.pop(0)[1].strip(" ")[-1]
-    if not lines:
+    )
+    first = next(lines, None)
+    if first and re.fullmatch(r"sep=.", first[1].strip(" ")):
+        separator, first = first[1].strip(" ")[-1], next(lines, None)
+    if first is None:
         raise InputError(f"{path}: the file is empty. Write it again.")
-    if separator != WHITESPACE and (separator is None or separator not in lines[0][1]):
-        separator = max(",;\t|", key=lines[0][1].count)
+    if separator != WHITESPACE and (separator is None or separator not in first[1]):
+        separator = max(",;\t|", key=first[1].count)
     commas = False
     doubtful = None
-    for count, line in lines:
+    for count, line in itertools.chain([first], lines):
         if separator == WHITESPACE:
             cells = words(line)
         elif '"' in line:

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Ints
 from ..pest.control import ControlFile
 from ..pest.folder import RESULT_ENDING
-from ..pest.prior import Space
+from ..pest.parameters import Parameters
 from ..settings import SUFFIX
 from .local import ModelFunction
 from .model import Model
@@ -53,11 +54,14 @@ def model_files(control: ControlFile, ignore: list[str], pest_inputs: list[Path]
 
 
 def fingerprint(
-    control: ControlFile, space: Space, model: Model | ModelFunction, names: list[str]
+    control: ControlFile,
+    parameters: Parameters,
+    varying: Ints,
+    model: Model | ModelFunction,
+    names: list[str],
 ) -> dict[str, str]:
     """Digests by description; those of files are keyed by their relative path."""
-    parameters = space.parameters
-    steady = np.setdiff1d(parameters.where("fixed"), space.columns)
+    steady = np.setdiff1d(parameters.where("fixed"), varying)
     order = np.argsort(parameters.names.to_numpy(str))
     held = np.full(len(order), np.nan)
     held[steady], held[parameters.ties[0]] = parameters["parval1"][steady], parameters.ties[2]

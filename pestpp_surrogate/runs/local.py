@@ -1,7 +1,6 @@
 """Runs the model on this machine: in copies of its folder, or as a Python function."""
 
 import itertools
-import os
 import queue
 import threading
 import traceback
@@ -21,12 +20,6 @@ from .workspace import LAST_LINES, Workspace, remove_folder
 
 ModelFunction = Callable[[pd.Series], Any]
 POLL_SECONDS = 0.25
-
-
-def available_cores() -> int:
-    """Those that a batch system has granted, where it says."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 class Workspaces:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, Mask
+from ..cores import in_parallel
 from . import kernel as kernels
 from . import network
 from .emulator import Runs, Validation, require_response
@@ -53,10 +54,10 @@ def fit_focused(
     errors = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
     basis = patched_basis(runs.outputs, errors, noise_sd)
     signals = basis.project(outputs) * basis.sd
-    patches = [
-        _focus(geometry, shape, freedom, centred, signals[:, span], inverse)
-        for span, _ in basis.spans()
-    ]
+    patches = in_parallel(
+        lambda signal: _focus(geometry, shape, freedom, centred, signal, inverse),
+        [signals[:, span] for span, _ in basis.spans()],
+    )
     path = KernelPath(geometry.prior, geometry.groups, runs, basis, shape, patches).sharing(
         geometry
     )

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
+from ..cores import in_parallel
 from . import kernel as kernels
 from .backend import Tensor, tf
 from .emulator import Directions, Linearization, Runs
@@ -88,10 +89,14 @@ class KernelPath:
 
     @cached_property
     def solved(self) -> list[tuple[slice, SolvedPatch]]:
-        return [
-            (span, SolvedPatch(self.geometry, self.shape, patch, self.centred, self.eta[:, span]))
-            for (span, _), patch in zip(self.basis.spans(), self.patches, strict=True)
-        ]
+        geometry, centred, eta = self.geometry, self.centred, self.eta
+        spans = [span for span, _ in self.basis.spans()]
+
+        def solve(at: int) -> tuple[slice, SolvedPatch]:
+            patch, span = self.patches[at], spans[at]
+            return span, SolvedPatch(geometry, self.shape, patch, centred, eta[:, span])
+
+        return in_parallel(solve, range(len(spans)))
 
     @cached_property
     def errors(self) -> Floats:
@@ -122,8 +127,8 @@ class KernelPath:
         self, start: Floats, lineage: Ints, directions: Directions
     ) -> Callable[[slice], Linearization]:
         centred = start - self.centre
-        products = []
-        for _, fit in self.solved:
+
+        def inner_products(fit: SolvedPatch) -> tuple[tuple[Floats, ...], list[Tensor]]:
             weighted = fit.apply(centred)
             by_member = (
                 weighted @ self.centred.T,
@@ -136,7 +141,9 @@ class KernelPath:
                 fit.squares,
                 np.array([fit.kernel.amplitude, fit.kernel.length]),
             )
-            products.append((by_member, [tf.constant(array) for array in shared]))
+            return by_member, [tf.constant(array) for array in shared]
+
+        products = in_parallel(inner_products, [fit for _, fit in self.solved])
 
         def batch(rows: slice) -> Linearization:
             arguments = []
@@ -147,7 +154,8 @@ class KernelPath:
                 arguments.append([*map(tf.constant, own), *shared])
 
             def at(move: Floats) -> tuple[Tensor, Tensor]:
-                found = [kernels.linearize(tf.constant(move), *patch) for patch in arguments]
+                moved = tf.constant(move)
+                found = in_parallel(lambda patch: kernels.linearize(moved, *patch), arguments)
                 eta, jacobian = zip(*found, strict=True)
                 return tf.concat(eta, axis=1), tf.concat(jacobian, axis=1)
 

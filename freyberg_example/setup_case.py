@@ -1,0 +1,154 @@
+"""Builds the PEST set-up with pyEMU's PstFrom: a K per cell, noisy heads and a geostatistical prior."""
+
+import io
+import shutil
+import subprocess
+import tempfile
+import warnings
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyemu
+
+from pestpp_surrogate.errors import SurrogateError
+
+from . import aquifer
+from .modflow import find_mf6
+
+NAME = "freyberg"
+_LN_K_SD, _CORRELATION_LENGTH = 0.8, 2000.0
+
+
+def build_case(
+    folder: Path,
+    *,
+    truth: int = 0,
+    noise_sd: float = 0.1,
+    realizations: int = 1000,
+    every_cell: bool = False,
+    pumping: float = 1.0,
+    recharge: float = 1.0,
+) -> Path:
+    """Writes `freyberg.pst`, `prior.jcb`, `truth.par.csv` and `truth.obs.csv` into `folder`.
+
+    `truth` seeds the true field and the noise. Heads away from the observation wells, at a dozen
+    cells or at `every_cell`, are forecasts with no weight.
+    """
+    program = find_mf6()
+    unobserved = (
+        [(i + 1, j + 1) for i, j in np.argwhere(aquifer.active_cells())]
+        if every_cell
+        else aquifer.UNOBSERVED
+    )
+    cells = {
+        f"fr{row}c{column}": (row, column)
+        for row, column in unobserved
+        if (row, column) not in aquifer.OBSERVED
+    }
+    cells = {f"r{row}c{column}": (row, column) for row, column in aquifer.OBSERVED} | cells
+    # pyEMU reports at length on the screen, and empties the folder that it builds in.
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")
+        model, built = Path(scratch, "model"), Path(scratch, "built")
+        grid = aquifer.write_model(model, cells, pumping, recharge)
+        _simulate(program, model)
+        pst, covariance = _parameterize(model, built, grid)
+
+        rng = np.random.default_rng([1988, truth])
+        true_k = _draw(pst, covariance, 1, rng).set_axis(["truth"])
+        field = np.full((aquifer.ROWS, aquifer.COLUMNS), aquifer.MEAN_K)
+        field[tuple(pst.parameter_data[axis].astype(int) for axis in "ij")] = true_k.iloc[0]
+        np.savetxt(model / aquifer.K_FILE, field)
+        _simulate(program, model)
+        instructions = pyemu.pst_utils.InstructionFile(str(built / f"{aquifer.HEADS_FILE}.ins"))
+        heads = instructions.read_output_file(str(model / aquifer.HEADS_FILE))["obsval"][
+            pst.obs_names
+        ]
+        _observe(pst, heads, noise_sd, rng)
+
+        prior = _draw(pst, covariance, realizations, np.random.default_rng(2024))
+        pyemu.ParameterEnsemble(pst, prior).to_binary(str(built / "prior.jcb"))
+        true_k.to_csv(built / "truth.par.csv", index_label="real_name")
+        heads.to_frame("truth").T.to_csv(built / "truth.obs.csv", index_label="real_name")
+        pst.model_command = [_command(program, built)]
+        pst.write(str(built / f"{NAME}.pst"), version=2)
+        unused = shutil.ignore_patterns("org", "mult*", "*.py", "*.lst", "*.log", "*.zone", "model*")
+        shutil.copytree(built, folder, ignore=unused, dirs_exist_ok=True)
+    return folder / f"{NAME}.pst"
+
+
+def _parameterize(model: Path, built: Path, grid: Any) -> tuple[Any, Any]:
+    builder = pyemu.utils.PstFrom(
+        model, built, spatial_reference=grid, zero_based=False, echo=False
+    )
+    variogram = pyemu.geostats.ExpVario(contribution=1.0, a=_CORRELATION_LENGTH)
+    # pyEMU takes the prior sd as a quarter of the range between the bounds.
+    builder.add_parameters(
+        aquifer.K_FILE,
+        par_type="grid",
+        par_style="direct",
+        par_name_base="k",
+        pargp="k",
+        zone_array=aquifer.active_cells(),
+        geostruct=pyemu.geostats.GeoStruct(variograms=variogram, transform="log"),
+        lower_bound=aquifer.MEAN_K * np.exp(-2 * _LN_K_SD),
+        upper_bound=aquifer.MEAN_K * np.exp(2 * _LN_K_SD),
+    )
+    sites = list(pd.read_csv(model / aquifer.HEADS_FILE, nrows=0).columns[1:])
+    builder.add_observations(aquifer.HEADS_FILE, index_cols="time", use_cols=sites, prefix="head")
+    pst = builder.build_pst(None)
+    covariance = builder.build_prior(fmt="none")
+    # Bounds at 2 sd would clip the prior, and the paper's prior has none.
+    pst.parameter_data[["parlbnd", "parubnd"]] = 0.05, 2500.0
+    # With no multipliers to apply, the template can write the array itself. That spares each run
+    # the start of Python and pyEMU, which takes ten times as long as MODFLOW does.
+    pst.model_input_data["model_file"] = aquifer.K_FILE
+    pst.control_data.noptmax = 3
+    pst.pestpp_options = {
+        "ies_par_en": "prior.jcb",
+        "ies_num_reals": 75,
+        "ies_no_noise": False,
+        "ies_lambda_mults": 1.0,
+        "lambda_scale_fac": 1.0,
+    }
+    return pst, covariance
+
+
+def _draw(pst: Any, covariance: Any, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    """pyEMU's own draw uses a generator that the whole process shares."""
+    root = np.linalg.cholesky(covariance.get(pst.par_names).as_2d)
+    log10_k = np.log10(aquifer.MEAN_K) + rng.standard_normal((count, pst.npar)) @ root.T
+    return pd.DataFrame(10**log10_k, [str(row) for row in range(count)], pst.par_names)
+
+
+def _observe(pst: Any, heads: pd.Series, noise_sd: float, rng: np.random.Generator) -> None:
+    table = pst.observation_data
+    observed = table["usecol"].str.startswith("r")
+    table["obsval"] = heads
+    table.loc[observed, "obsval"] += noise_sd * rng.standard_normal(observed.sum())
+    table["weight"] = observed / noise_sd
+    table["obgnme"] = np.where(observed, table["usecol"], "forecast")
+    last = table["time"].astype(float) == table["time"].astype(float).max()
+    pst.pestpp_options["forecasts"] = ",".join(table.index[last & ~observed][:6])
+
+
+def _command(program: Path, folder: Path) -> str:
+    """pestpp-ies cannot run an absolute path, so a program that is not on PATH is copied in."""
+    on_path = shutil.which("mf6")
+    if on_path and Path(on_path).absolute() == program:
+        return "mf6"
+    shutil.copy(program, folder)
+    return f"./{program.name}"
+
+
+def _simulate(program: Path, folder: Path) -> None:
+    done = subprocess.run([program], cwd=folder, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise SurrogateError(f"{program} could not run the example:\n{done.stdout[-800:]}")

@@ -1,0 +1,34 @@
+"""How the numerical work uses the machine's cores."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that the limit reaches it)
+from threadpoolctl import threadpool_limits
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_MOST_THREADS = 4
+"""Each thread holds arrays of the size of the ensemble."""
+
+
+def available_cores() -> int:
+    """Those that a batch system has granted, where it says."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@contextmanager
+def serial_algebra() -> Iterator[None]:
+    """NumPy's and SciPy's thread pools slow each other down on small matrices, and their sums
+    depend on the number of cores. Whole tasks go to `in_parallel` instead."""
+    with threadpool_limits(1, user_api="blas"):
+        yield
+
+
+def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    with ThreadPoolExecutor(min(available_cores(), _MOST_THREADS)) as pool:
+        return list(pool.map(function, items))

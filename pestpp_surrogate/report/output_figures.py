@@ -1,0 +1,158 @@
+"""Figures of real model output: phi, fit and forecasts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..pest.control import ControlFile
+from .layout import Series, short_name
+from .sides import PRIOR, Side, Truth
+from .style import COLOURS, add_legend, panels, plain
+
+_MOST_PANELS, _MOST_POINTS = 16, 2000
+_OBSERVED: dict[str, Any] = {
+    "color": "black",
+    "marker": "o",
+    "markersize": 2.5,
+    "linestyle": "none",
+}
+_TRUE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+
+
+def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figure | None:
+    tools = [side for side in sides if side.iterations and (side.name != PRIOR or len(sides) == 1)]
+    counts = control.observations.table.query("weight > 0")["obgnme"].value_counts(sort=False)
+    if not tools or (by_group and len(counts) < 2):
+        return None
+    worst = sum(side.iterations[-1].phi.mean() for side in tools)
+    groups = (
+        list(worst[counts.index].sort_values(ascending=False).index[:_MOST_PANELS])
+        if by_group
+        else [None]
+    )
+    figure, axes = panels(len(groups), 4, 2.0) if by_group else panels(1, 1, 3.2)
+    for axis, group in zip(axes, groups, strict=True):
+        for side in tools:
+            phi = [
+                step.phi.sum(axis=1) if group is None else step.phi[group]
+                for step in side.iterations
+            ]
+            low, middle, high = (
+                np.array([values.quantile([0.05, 0.5, 0.95]) for values in phi]).clip(1e-6).T
+            )
+            runs = [step.runs for step in side.iterations]
+            axis.fill_between(runs, low, high, color=COLOURS[side.name], alpha=0.18, linewidth=0)
+            axis.plot(runs, middle, "o-", color=COLOURS[side.name], markersize=4)
+        axis.axhline(counts.sum() if group is None else counts[group], **_TRUE)
+        axis.set(yscale="log", xlim=(0, None), title=plain(short_name(group)) if group else "")
+    figure.supxlabel("model runs spent", size=9)
+    figure.supylabel("phi", size=9)
+    add_legend(figure, [side.name for side in tools], {"number of observations": _TRUE})
+    return figure
+
+
+def one_to_one(control: ControlFile, sides: list[Side]) -> Figure | None:
+    observations = control.observations
+    shown = [side for side in sides if len(side.outputs)]
+    if not shown:
+        return None
+    rows = np.flatnonzero(observations["weight"] > 0)
+    rows = rows[:: -(-len(rows) // _MOST_POINTS)]
+    observed = observations["obsval"][rows]
+    # Heads and flows in one plot would hide each other, so each order of size gets a row.
+    size = (
+        pd.Series(np.abs(observed))
+        .groupby(observations.table["obgnme"].to_numpy()[rows])
+        .transform("max")
+    )
+    ordered = np.unique(size)
+    is_large = (
+        size.to_numpy() > ordered[np.argmax(np.r_[ordered[1:] / ordered[:-1].clip(1e-30), 10])]
+    )
+    kinds = [kind for kind in (~is_large, is_large) if kind.any()]
+    figure, axes = (
+        panels(len(shown) * len(kinds), len(shown), 3.0)
+        if len(shown) > 1
+        else panels(len(kinds), 2, 3.0)
+    )
+    for at, axis in enumerate(axes):
+        side, kind = shown[at % len(shown)], kinds[at // len(shown)]
+        low, middle, high = np.quantile(side.outputs[:, rows[kind]], [0.05, 0.5, 0.95], axis=0)
+        axis.vlines(observed[kind], low, high, color=COLOURS[side.name], alpha=0.35, linewidth=1)
+        axis.plot(observed[kind], middle, ".", color=COLOURS[side.name], markersize=3)
+        axis.axline((observed[kind][0],) * 2, slope=1, **_TRUE)
+        axis.set(title=side.name, xlabel="observed", ylabel="" if at % len(shown) else "simulated")
+        if at % len(shown):
+            axis.sharey(axes[at - at % len(shown)])
+    return figure
+
+
+def series_fit(control: ControlFile, sides: list[Side], series: list[Series]) -> Figure | None:
+    observations = control.observations
+    shown = [side for side in sides if len(side.outputs)]
+    weights, observed = observations["weight"], observations["obsval"]
+    series = [found for found in series if weights[found.rows].any()]
+    if not shown or not series:
+        return None
+    misfit = observations.squares(shown[-1].outputs, observed, weights).mean(axis=0)
+    series = sorted(series, key=lambda found: -misfit[found.rows].sum())[:_MOST_PANELS]
+    figure, axes = panels(len(series), 4 if len(series) > 9 else 3, 2.2)
+    for axis, found in zip(axes, series, strict=True):
+        # A long first period would squeeze the rest of the record into a corner.
+        steps = np.diff(found.times)
+        start = int(steps[0] > 10 * steps[1:].sum())
+        rows, times = found.rows[start:], found.times[start:]
+        for side in shown:
+            low, middle, high = np.quantile(side.outputs[:, rows], [0.05, 0.5, 0.95], axis=0)
+            axis.fill_between(times, low, high, color=COLOURS[side.name], alpha=0.25, linewidth=0)
+            if side.name != PRIOR:
+                axis.plot(times, middle, color=COLOURS[side.name], linewidth=1)
+        axis.plot(times[weights[rows] > 0], observed[rows][weights[rows] > 0], **_OBSERVED)
+        axis.set_title(plain(short_name(found.site)))
+    add_legend(figure, [side.name for side in shown], {"observed": _OBSERVED})
+    return figure
+
+
+def forecast_rows(
+    control: ControlFile, stated: list[str], series: list[Series], sides: list[Side]
+) -> np.ndarray:
+    """The stated forecasts; failing that, a spread of zero-weight outputs, each at its last time."""
+    observations = control.observations
+    if stated:
+        return observations.names.get_indexer(pd.Index(stated))[:_MOST_PANELS]
+    outputs = max((side.outputs for side in sides), key=len)
+    wanted = (observations["weight"] == 0) & (
+        np.ptp(outputs, axis=0) > 0 if len(outputs) else False
+    )
+    for found in series:
+        wanted[found.rows[:-1]] = False
+    rows = np.flatnonzero(wanted)
+    return rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 12)).astype(int))]
+
+
+def forecasts(
+    control: ControlFile, sides: list[Side], rows: np.ndarray, truth: Truth | None
+) -> Figure | None:
+    shown = [side for side in sides if len(side.outputs) > 1]
+    if not shown or not len(rows):
+        return None
+    figure, axes = panels(len(rows), 4 if len(rows) > 9 else 3, 1.9)
+    for axis, row in zip(axes, rows, strict=True):
+        samples = [
+            values[np.isfinite(values)] for values in (side.outputs[:, row] for side in shown)
+        ]
+        pooled = np.concatenate(samples)
+        if len(pooled) and np.ptp(pooled) > 1e-9 * np.abs(pooled).max():
+            edges = np.histogram_bin_edges(pooled, 28, tuple(np.quantile(pooled, [0.005, 0.995])))
+            for side, values in zip(shown, samples, strict=True):
+                shares = np.histogram(values, edges)[0] / max(len(values), 1)
+                axis.stairs(shares, edges, fill=True, color=COLOURS[side.name], alpha=0.45)
+        if truth is not None and np.isfinite(truth.outputs[row]):
+            axis.axvline(truth.outputs[row], **_TRUE)
+        axis.set(title=plain(short_name(control.observations.names[row])), yticks=[])
+        axis.locator_params(axis="x", nbins=4)
+        axis.spines["left"].set_visible(False)
+    add_legend(figure, [side.name for side in shown], {"truth": _TRUE} if truth else None)
+    return figure

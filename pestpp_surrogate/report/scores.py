@@ -1,0 +1,32 @@
+"""The paper's scores of an ensemble against the truth (section 4)."""
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+
+
+def covered(samples: Floats, truth: Floats) -> Mask:
+    """Whether each true value is within 1.96 sd of the ensemble mean."""
+    return np.abs(samples.mean(axis=0) - truth) <= 1.96 * samples.std(axis=0, ddof=1)
+
+
+def scores(samples: Floats, truth: Floats) -> dict[str, float]:
+    """`l2` is relative to the norm of the truth, and `LPP` is the Gaussian sum of eq. 17. Columns
+    that do not vary or have no truth are left out; with none left, so are the scores."""
+    if len(samples) < 2:
+        return {}
+    sd = samples.std(axis=0, ddof=1)
+    error = samples.mean(axis=0) - truth
+    kept = np.isfinite(error) & (sd > 1e-12 * np.abs(truth))
+    if not kept.any():
+        return {}
+    error, sd = error[kept], sd[kept]
+    log_probability = -(error**2 / (2 * sd**2) + np.log(2 * np.pi * sd**2) / 2)
+    return {
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "l2": float(np.linalg.norm(error) / max(np.linalg.norm(truth[kept]), 1e-300)),
+        "l-infinity": float(np.abs(error).max()),
+        "LPP": float(log_probability.sum()),
+        "LPP per value": float(log_probability.mean()),
+        "coverage": float(covered(samples, truth)[kept].mean()),
+    }

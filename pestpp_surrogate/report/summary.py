@@ -1,0 +1,120 @@
+"""The numbers of a comparison, and the plain findings that open its page."""
+
+import numpy as np
+import pandas as pd
+
+from ..pest.control import ControlFile
+from .checks import FAIL
+from .scores import scores
+from .sides import IES, OURS, PRIOR, Side, Truth
+
+
+def summary_table(control: ControlFile, sides: list[Side], truth: Truth | None) -> pd.DataFrame:
+    weighted = control.observations["weight"] > 0
+    prior = next((side for side in sides if side.name == PRIOR), None)
+    columns = {}
+    for side in sides:
+        phi = side.phi.sum(axis=1)
+        rows = {
+            "model runs": side.runs,
+            "realizations": len(side.parameters),
+            "with real output": len(side.outputs),
+            "mean phi": phi.mean(),
+            "median phi": phi.median(),
+            "median phi per observation": phi.median() / weighted.sum(),
+            "parameter sd / prior sd": np.nanmean(_sd(side) / _sd(prior)) if prior else np.nan,
+            "% of values near a bound": 100 * np.sum(side.near_bounds) / side.parameters.size,
+        }
+        if truth is not None:
+            for subject, samples, true in (
+                ("parameters", side.parameters, truth.parameters),
+                ("forecasts", side.outputs[:, ~weighted], truth.outputs[~weighted]),
+            ):
+                rows |= {
+                    f"{subject}: {name}": value for name, value in scores(samples, true).items()
+                }
+        columns[side.name] = rows
+    return pd.DataFrame(columns, dtype=float).rename_axis("measure")
+
+
+def group_table(control: ControlFile, sides: list[Side]) -> pd.DataFrame:
+    """By parameter group; the columns are pairs of a measure and a side."""
+    groups = control.parameters.table["pargp"].to_numpy()[control.parameters.adjustable]
+    prior = next((side for side in sides if side.name == PRIOR), None)
+    columns = {}
+    for side in sides:
+        if prior is not None and side is not prior:
+            shift = np.abs(side.parameters.mean(axis=0) - prior.parameters.mean(axis=0)) / _sd(
+                prior
+            )
+            columns["shift, in prior sd", side.name] = (
+                pd.Series(shift).groupby(groups, sort=False).mean()
+            )
+            kept = pd.Series((_sd(side) / _sd(prior)) ** 2).groupby(groups, sort=False).mean()
+            columns["variance reduction, %", side.name] = 100 * (1 - kept)
+        for bound, counts in zip(("lower", "upper"), side.near_bounds, strict=True):
+            columns[f"values at the {bound} bound", side.name] = (
+                pd.Series(counts).groupby(groups, sort=False).sum()
+            )
+    measures = list(dict.fromkeys(measure for measure, _ in reversed(columns)))[::-1]
+    return pd.DataFrame(columns)[measures].rename_axis("group")
+
+
+def _sd(side: Side) -> np.ndarray:
+    sd = side.parameters.std(axis=0, ddof=int(len(side.parameters) > 1))
+    return np.where(sd > 0, sd, np.nan) if side.name == PRIOR else sd
+
+
+def number_text(value: float) -> str:
+    if value is None or np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def findings(table: pd.DataFrame, sides: list[Side], observations: int) -> list[str]:
+    tools = [side for side in sides if side.name != PRIOR]
+    if not tools:
+        return ["Only the prior has been run, so there is no posterior to judge yet."]
+
+    def each(measure: str, layout: str = "") -> str:
+        values = [(side.name, table.loc[measure, side.name]) for side in tools]
+        return " and ".join(
+            f"{format(value, layout) if layout else number_text(value)} for {name}"
+            for name, value in values
+            if np.isfinite(value)
+        )
+
+    found = [f"Model runs: {each('model runs')}."]
+    for side in tools:
+        if reused := side.summary.get("runs", {}).get("reused"):
+            found[0] += f" Of ours, {reused:,} were reused from pestpp-ies."
+    if each("median phi"):
+        found.append(
+            f"In the real model, median phi is {each('median phi')}. If the weights are 1 / noise, "
+            f"about {observations:,} is a fit to the noise."
+        )
+    for side in tools:
+        if len(side.outputs) < len(side.parameters):
+            found.append(
+                f"Of the {len(side.parameters)} realizations of {side.name}, {len(side.outputs)} were run "
+                "in the model; phi and outputs here rest on those alone."
+            )
+    if each("parameter sd / prior sd"):
+        found.append(
+            f"The parameter spread, as a share of the prior's, is {each('parameter sd / prior sd', '.0%')}."
+        )
+    if "parameters: coverage" in table.index:
+        found.append(
+            f"The 95% intervals hold this share of the true parameters: {each('parameters: coverage', '.0%')}. "
+            f"The rms error is {each('parameters: rmse')}."
+        )
+    names = [side.name for side in tools]
+    if OURS in names and (checks := tools[-1].summary.get("checks")):
+        failed = [check["name"] for check in checks if check["verdict"] == FAIL]
+        found.append(
+            f"Trust checks that {OURS} fails: {', '.join(failed)}."
+            if failed
+            else f"{OURS} fails none of its trust checks."
+        )
+    found += [f"No posterior of {name} was found." for name in (IES, OURS) if name not in names]
+    return found
