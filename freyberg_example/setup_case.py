@@ -79,7 +79,9 @@ def build_case(
         heads.to_frame("truth").T.to_csv(built / "truth.obs.csv", index_label="real_name")
         pst.model_command = [_command(program, built)]
         pst.write(str(built / f"{NAME}.pst"), version=2)
-        unused = shutil.ignore_patterns("org", "mult*", "*.py", "*.lst", "*.log", "*.zone", "model*")
+        unused = shutil.ignore_patterns(
+            "org", "mult*", "*.py", "*.lst", "*.log", "*.zone", "model*"
+        )
         shutil.copytree(built, folder, ignore=unused, dirs_exist_ok=True)
     return folder / f"{NAME}.pst"
 
@@ -89,7 +91,7 @@ def _parameterize(model: Path, built: Path, grid: Any) -> tuple[Any, Any]:
         model, built, spatial_reference=grid, zero_based=False, echo=False
     )
     variogram = pyemu.geostats.ExpVario(contribution=1.0, a=_CORRELATION_LENGTH)
-    # pyEMU takes the prior sd as a quarter of the range between the bounds.
+    # pyEMU derives the prior sd from the bounds, here 2 sd to either side.
     builder.add_parameters(
         aquifer.K_FILE,
         par_type="grid",
@@ -104,7 +106,7 @@ def _parameterize(model: Path, built: Path, grid: Any) -> tuple[Any, Any]:
     sites = list(pd.read_csv(model / aquifer.HEADS_FILE, nrows=0).columns[1:])
     builder.add_observations(aquifer.HEADS_FILE, index_cols="time", use_cols=sites, prefix="head")
     pst = builder.build_pst(None)
-    covariance = builder.build_prior(fmt="none")
+    covariance = builder.build_prior(fmt="none", sigma_range=4)
     # Bounds at 2 sd would clip the prior, and the paper's prior has none.
     pst.parameter_data[["parlbnd", "parubnd"]] = 0.05, 2500.0
     # With no multipliers to apply, the template can write the array itself. That spares each run

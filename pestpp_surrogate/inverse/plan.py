@@ -6,7 +6,7 @@ import numpy as np
 
 PRIOR, EXPLORE, MEMBERS = "prior", "explore", "members"
 _FEWEST_MEMBERS, _MOST_MEMBERS = 20, 300
-_MOST_PASSES, _MOST_EXPLORATIONS = 3, 4
+_MOST_PASSES, _MOST_EXPLORATIONS = 3, 5
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def plan_auto(
     prior = 0
     if first:
         # Where it is affordable, iteration 0 is the very ensemble that pestpp-ies would run.
-        enough = min(max(total // 6, 25), 3 * terms + 20, max(total // 4, min(total * 2 // 3, 12)))
+        enough = min(max(total // 6, 20), 3 * terms + 20, max(total // 4, min(total * 2 // 3, 12)))
         wanted = usual if 10 <= usual <= total / 3 else max(enough, min(total, 6))
         prior = int(np.clip(wanted - known, 0, available))
     left = available - prior
@@ -58,7 +58,7 @@ def plan_auto(
     else:
         final = members
     exploring = left - passes * final
-    rounds = int(np.clip(exploring // max(15, (prior + known) // 2), 1, _MOST_EXPLORATIONS))
+    rounds = int(np.clip(exploring // max(10, total // 12), 1, _MOST_EXPLORATIONS))
     sizes = [len(part) for part in np.array_split(np.arange(exploring), rounds) if len(part)]
     steps = [Step(PRIOR, prior)] * first + [Step(EXPLORE, size) for size in reversed(sizes)]
     return Plan(members, steps + [Step(MEMBERS, final)] * passes)
@@ -72,9 +72,9 @@ def plan_paper(available: int, known: int, reals: int | None, usual: int) -> Pla
 
 
 def _members(available: int, total: int, usual: int) -> int:
-    """A third of a small budget, down to an eighth of a large one; as many as usual if that is
+    """Three tenths of a small budget, down to an eighth of a large one; as many as usual if that is
     affordable, or if they cannot be run anyway."""
-    planned = max(min(total // 3, 35), min(total // 5, 100), total // 8, _FEWEST_MEMBERS)
+    planned = max(min(total * 3 // 10, 35), min(total // 5, 100), total // 8, _FEWEST_MEMBERS)
     if available < planned:
         return int(np.clip(usual, _FEWEST_MEMBERS, _MOST_MEMBERS))
     return max(min(planned, _MOST_MEMBERS), usual if usual <= total / 4 else 0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..surrogate.emulator import tamed
 from ..surrogate.focused import FocusedEmulator
 from ..surrogate.paper import PaperEmulator
 from .minimize import Minima, free_directions, minimize
@@ -83,5 +84,6 @@ def sample_auto(
 
 def _covariance(errors: Floats) -> Floats:
     """Shrunk towards its diagonal, since the runs may be fewer than the terms."""
+    errors = tamed(errors)
     scatter = errors.T @ errors / len(errors)
     return (1 - _SHRINKAGE) * scatter + np.diag(_SHRINKAGE * scatter.diagonal() + 1e-24)

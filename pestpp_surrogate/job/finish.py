@@ -8,7 +8,6 @@ from ..arrays import Floats
 from ..pest.results import Ensemble
 from ..report import checks
 from ..surrogate.emulator import Validation
-from ..surrogate.focusing import MOST_RUNS
 from .methods import Trained
 from .rounds import Rounds
 from .saved import Saved
@@ -104,7 +103,7 @@ def _next_move(rounds: Rounds, trained: Trained, ensemble: Ensemble, latent: Flo
     if state.case.settings.method != "auto":
         return np.nan
     history, places = state.history, rounds.last.places
-    standing = history.standing(places, max(len(history.entries) - MOST_RUNS, 0))
+    standing = history.standing(places)
     # The same draws as in the last round, so that only what the runs taught makes a difference.
     moved = trained.sample(
         state.conditioning, state.members(places), rounds.rng(rounds.number, 1), standing=standing

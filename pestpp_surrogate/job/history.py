@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..inverse.problem import Standing
-from ..surrogate.emulator import Runs
+from ..surrogate.emulator import Runs, training_rows
 
 _FEWEST_RECENT = 20
 
@@ -61,9 +61,13 @@ class History:
             np.arange(len(self.entries)) >= len(self.entries) - count,
         )
 
-    def standing(self, places: Ints, first: int) -> Standing:
-        """As rows of the runs from entry `first` on."""
-        kept = [self.kept[p] - first if self.is_conditioned(p) else -1 for p in places.tolist()]
-        steps = np.array(self.steps, int).reshape(-1, 2) - first
+    def standing(self, places: Ints) -> Standing:
+        row_of = {entry: row for row, entry in enumerate(training_rows(len(self.entries)).tolist())}
+        kept = [
+            row_of.get(self.kept[p], -1) if self.is_conditioned(p) else -1 for p in places.tolist()
+        ]
+        steps = [
+            [row_of[entry] for entry in step] for step in self.steps if row_of.keys() >= {*step}
+        ]
         reach = [self.reach.get(place, 1.0) for place in places.tolist()]
-        return Standing(np.array(kept), np.array(reach), steps[steps.min(axis=1, initial=0) >= 0])
+        return Standing(np.array(kept), np.array(reach), np.array(steps, int).reshape(-1, 2))

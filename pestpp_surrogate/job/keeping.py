@@ -1,13 +1,17 @@
 """Decides, after a pass over the members, where each of them stands."""
 
+import logging
+
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import SurrogateError
 from ..inverse.problem import Members
 from ..pest.results import Ensemble
-from .history import Entry
 from .state import State
+
+log = logging.getLogger(__name__)
+_WILD_RATIO = 100
 
 
 class Keeper:
@@ -22,26 +26,26 @@ class Keeper:
 
         In `auto` a member moves only if its real misfit falls; the paper accepts every sample. A
         member that was not run moves on trust, unless it has a conditioned run to stay at. One
-        whose run failed, with none to stay at, is left out.
+        whose run failed or went wild, with none to stay at, is left out.
         """
         state, history = self._state, self._state.history
-        members = state.members(np.array(list(proposed)))
         history.steps = [
             (history.kept[p], at) for p, at in new.items() if history.is_conditioned(p)
         ]
+        accepted, wild = self._judge(state.members(np.array(list(proposed))), new)
+        for label in state.labels(np.array(sorted(wild), int)):
+            state.left_out.append(
+                f"iteration {iteration}, {label}: a wild step, far worse than the rest"
+            )
+            log.warning("Left out: %s.", state.left_out[-1])
         rows, outputs = {}, {}
-        for position, (place, row) in enumerate(proposed.items()):
-            if place in new and self._is_better(
-                members.take(np.array([position])), history.entries[new[place]]
-            ):
-                history.kept[place], history.reach[place], self._rows[place] = (
-                    new[place],
-                    1.0,
-                    row.copy(),
-                )
+        for place, row in proposed.items():
+            if place in accepted:
+                history.kept[place], history.reach[place] = new[place], 1.0
+                self._rows[place] = row.copy()
             elif place in launched:
                 history.reach[place] = history.reach.get(place, 1.0) / 2
-            if history.is_conditioned(place) or place in new:
+            if history.is_conditioned(place) or place in new.keys() - wild:
                 stays = self._rows.get(place)
                 rows[place] = (
                     state.case.prior.native(np.array([place]))[0] if stays is None else stays
@@ -62,13 +66,26 @@ class Keeper:
             )
         return state.ensemble(rows, outputs)
 
-    def _is_better(self, member: Members, run: Entry) -> bool:
+    def _judge(self, members: Members, new: dict[int, int]) -> tuple[set[int], set[int]]:
+        """The places whose step is kept, and those whose first step went wild."""
         state, history = self._state, self._state.history
-        if state.case.settings.method != "auto" or run.place not in history.kept:
-            return True
+        if state.case.settings.method != "auto" or not new:
+            return set(new), set()
         problem, weighted = state.conditioning.problem, state.conditioning.weighted
-        new, old = (
-            problem.misfit(member, entry.latent[None], entry.outputs[None, weighted])[0]
-            for entry in (run, history.entries[history.kept[run.place]])
-        )
-        return bool(new <= old)
+
+        def misfits(entries: dict[int, int]) -> dict[int, float]:
+            rows = np.flatnonzero(np.isin(members.lineage, list(entries)))
+            runs = [history.entries[entries[place]] for place in members.lineage[rows]]
+            if not runs:
+                return {}
+            latent, outputs = (
+                np.array([r.latent for r in runs]),
+                np.array([r.outputs[weighted] for r in runs]),
+            )
+            found = problem.misfit(members.take(rows), latent, outputs)
+            return dict(zip(members.lineage[rows].tolist(), found.tolist(), strict=True))
+
+        after, before = misfits(new), misfits(history.kept)
+        limit = _WILD_RATIO * max(float(np.median(list(after.values()))), len(weighted))
+        wild = {p for p in new if after[p] > limit and not history.is_conditioned(p)}
+        return {p for p in new if after[p] <= before.get(p, np.inf)} - wild, wild

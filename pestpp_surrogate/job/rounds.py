@@ -11,7 +11,6 @@ from ..inverse.plan import EXPLORE, MEMBERS, Plan, plan_auto
 from ..pest.results import Ensemble
 from ..report.checks import share_outside
 from ..surrogate.focused import FocusedEmulator
-from ..surrogate.focusing import MOST_RUNS
 from .history import Entry
 from .journal import Journal, Proposal, Round
 from .keeping import Keeper
@@ -110,7 +109,7 @@ class Rounds:
             trained = self.train(number, weighted)
         else:
             trained = self.train(number, np.arange(len(state.conditioning.weights)), len(places))
-        standing = history.standing(places, max(len(history.entries) - MOST_RUNS, 0))
+        standing = history.standing(places)
         minima = trained.sample(
             state.conditioning, state.members(places), self.rng(number, 1), method, standing
         )

@@ -5,6 +5,7 @@ import io
 import logging
 import shutil
 import tempfile
+import threading
 import uuid
 import zipfile
 from contextlib import suppress
@@ -88,7 +89,7 @@ class DaskExecutor:
 
     def execute(self, requests: list[Request], watcher: Watcher) -> None:
         waiting, running = list(reversed(requests)), dict[Any, Request]()
-        announced = False
+        announced, ended = False, threading.Event()
         while True:
             slots = self._slots()
             if not slots and not announced:
@@ -97,11 +98,12 @@ class DaskExecutor:
             while watcher.wants_more() and waiting and len(running) < max(slots, 1):
                 request = waiting.pop()
                 future = self._client.submit(_run_on_worker, self._plugin, request, pure=False)
+                future.add_done_callback(lambda _: ended.set())
                 running[future] = request
             if not running:
                 return
-            with suppress(asyncio.TimeoutError):
-                distributed.wait(list(running), POLL_SECONDS, return_when="FIRST_COMPLETED")
+            ended.wait(POLL_SECONDS)
+            ended.clear()
             for future in [future for future in running if future.done()]:
                 # A result that died with its worker is pending again, and must not hold us up.
                 with suppress(asyncio.TimeoutError):

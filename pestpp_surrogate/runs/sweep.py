@@ -21,7 +21,7 @@ from .workspace import copy_files
 
 log = logging.getLogger(__name__)
 WAIT = "wait"
-_FAILED_VALUE = -1e10
+_FAILED_VALUE = -1e100
 
 
 class SweepExecutor:

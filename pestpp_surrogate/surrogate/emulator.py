@@ -11,6 +11,8 @@ from ..errors import SurrogateError
 from .expansion import Expansion
 
 FEWEST_RUNS = 5
+_WILD_RATIO = 2.5
+_LATEST_RUNS, _OLDER_RUNS = 1200, 800
 
 Linearization = Callable[[Floats], tuple[Any, Any]]
 """From each member's move (members, directions) to its eta and d eta / d move, as tensors."""
@@ -29,6 +31,11 @@ class Runs:
 
     def __len__(self) -> int:
         return len(self.latent)
+
+    @property
+    def are_concentrated(self) -> bool:
+        """False for prior runs alone. An odd one among those may be the one nearest the data."""
+        return not self.recent.all()
 
     def take(self, rows: np.ndarray | slice) -> "Runs":
         return Runs(self.latent[rows], self.outputs[rows], self.lineage[rows], self.recent[rows])
@@ -91,6 +98,25 @@ def require_response(runs: Runs, noise_sd: Floats) -> None:
             "no weighted observation responds to the parameters. Check that the model reads the "
             "files that the templates write."
         )
+
+
+def evenly(rows: Ints, most: int) -> Ints:
+    """At most `most` of the rows, from first to last. The latest alone would not do: they all fit
+    the data, so they hide how the outputs respond."""
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+
+
+def training_rows(count: int) -> Ints:
+    """The kernel path is cubic in the runs, so it takes the latest and a sample of the others."""
+    older = np.arange(max(count - _LATEST_RUNS, 0))
+    return np.r_[evenly(older, _OLDER_RUNS), np.arange(len(older), count)]
+
+
+def tamed(errors: Floats) -> Floats:
+    """Scales down the rows that are far larger than most: one wild run must not blind all members."""
+    typical = np.median(np.abs(errors), axis=0)
+    size = np.sqrt(np.mean((errors / np.where(typical > 0, typical, np.inf)) ** 2, axis=1))
+    return errors * np.minimum(_WILD_RATIO * np.median(size) / size.clip(1e-300), 1.0)[:, None]
 
 
 def unit_rows(terms: Ints, total: int) -> Floats:

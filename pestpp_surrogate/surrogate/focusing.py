@@ -6,15 +6,13 @@ from ..arrays import Floats, Mask
 from ..cores import in_parallel
 from . import kernel as kernels
 from . import network
-from .emulator import Runs, Validation, require_response
+from .emulator import Runs, Validation, evenly, require_response, tamed, training_rows
 from .focused import FOLDS, DeepPath, FocusedEmulator
 from .inputs import Inputs
 from .kernel_path import KernelPath, Patch, Shape
 from .metric import Geometry
 from .patches import patched_basis
 
-MOST_RUNS = 2000
-"""The kernel path is cubic in the runs, so it keeps the latest."""
 _MOST_TUNING_RUNS = 200
 _MOST_FOCUS_RUNS = 600
 _POWERS = (0.5, 1.0, 1.3, 1.6, 2.0)
@@ -33,21 +31,21 @@ def fit_focused(
     last: tuple[Shape, DeepPath] | None = None,
 ) -> FocusedEmulator:
     """`noise_sd` is NaN for unweighted outputs; `last` is where the previous round ended."""
-    runs = runs.take(slice(-MOST_RUNS, None))
+    if len(rows := training_rows(len(runs))) < len(runs):
+        runs = runs.take(rows)
     require_response(runs, noise_sd)
     centred = runs.latent - runs.latent[runs.recent].mean(axis=0)
     weighted = np.isfinite(noise_sd)
-    tuning = slice(-_MOST_TUNING_RUNS, None)
-    shape, freedom = _tune_shape(
-        geometry,
-        centred[tuning],
-        runs.outputs[tuning, weighted] / noise_sd[weighted],
-        last[0] if last else None,
-    )
+    even = np.full(geometry.group_count, 1 / geometry.group_count)
+    shape = last[0] if last else Shape(_POWERS[2], even, kernels.Kernel())
+    data = runs.outputs[:, weighted] / noise_sd[weighted]
+    regular = _regular(geometry, shape, centred, data) if runs.are_concentrated else runs.recent
+    tuning = evenly(np.flatnonzero(regular), _MOST_TUNING_RUNS)
+    shape, freedom = _tune_shape(geometry, centred[tuning], data[tuning], shape)
 
     # Focusing learns from the runs, so their held-out errors flatter it. Witnesses stay out.
     witness = _witnesses(runs)
-    teachers = np.flatnonzero(~witness)[-_MOST_FOCUS_RUNS:]
+    teachers = evenly(np.flatnonzero(regular & ~witness), _MOST_FOCUS_RUNS)
     centred, outputs = centred[teachers], runs.outputs[teachers]
     plain = _unit_gram(geometry, shape, None, centred)
     inverse = shape.kernel.inverse(plain)
@@ -62,24 +60,22 @@ def fit_focused(
         geometry
     )
 
-    deep = _fit_deep_path(path, rng, last[1] if last else None)
+    deep = _fit_deep_path(path, regular, rng, last[1] if last else None)
     errors = path.errors + deep.share * (path.eta - deep.held_out(runs) - path.errors)
     inflation = _inflation(errors, runs.recent & ~witness, witness)
     recent = runs.take(runs.recent)
     misses = recent.outputs - basis.expand((path.eta - errors)[runs.recent])
     seen = witness[runs.recent]
-    claimed = inflation * np.sqrt(np.mean(misses[~seen] ** 2, axis=0))
+    claimed = inflation * np.sqrt(np.mean(tamed(misses[~seen]) ** 2, axis=0))
     checked = misses[seen] if seen.any() else misses
     validation = Validation(checked, np.tile(claimed, (len(checked), 1)))
     return FocusedEmulator(path, deep, errors, inflation, validation, claimed)
 
 
 def _tune_shape(
-    geometry: Geometry, centred: Floats, outputs: Floats, last: Shape | None
+    geometry: Geometry, centred: Floats, outputs: Floats, start: Shape
 ) -> tuple[Shape, Floats]:
     """Climbs through the smoothing powers from the last one, tuning the rest at each."""
-    even = np.full(geometry.group_count, 1 / geometry.group_count)
-    start = last or Shape(_POWERS[2], even, kernels.Kernel())
     found: dict[int, kernels.Tuning] = {}
     best = _POWERS.index(start.power)
     while untried := [
@@ -91,6 +87,12 @@ def _tune_shape(
             found[i] = kernels.tune(grams, outputs, start.kernel, start.weights)
         best = min(found, key=lambda i: found[i].cost)
     return Shape(_POWERS[best], found[best].weights, found[best].kernel), found[best].freedom
+
+
+def _regular(geometry: Geometry, shape: Shape, centred: Floats, data: Floats) -> Mask:
+    """False for the strays, which would mislead the tuning and the focusing."""
+    inverse = shape.kernel.inverse(_unit_gram(geometry, shape, None, centred))
+    return kernels.slack_for_strays(inverse, data - np.median(data, axis=0)) == 0
 
 
 def _witnesses(runs: Runs) -> Mask:
@@ -126,17 +128,21 @@ def _focus(
         gram = _unit_gram(geometry, shape, focus, centred)
         if step + 1 < _FOCUS_STEPS:
             inverse = shape.kernel.inverse(gram)
-    latest = slice(-_MOST_TUNING_RUNS, None)
-    tuned = kernels.tune(gram[None, latest, latest], signals[latest], shape.kernel, np.ones(1))
+    rows = evenly(np.arange(len(gram)), _MOST_TUNING_RUNS)
+    tuned = kernels.tune(gram[np.ix_(rows, rows)][None], signals[rows], shape.kernel, np.ones(1))
     return Patch(focus, tuned.kernel)
 
 
-def _fit_deep_path(path: KernelPath, rng: np.random.Generator, last: DeepPath | None) -> DeepPath:
+def _fit_deep_path(
+    path: KernelPath, regular: Mask, rng: np.random.Generator, last: DeepPath | None
+) -> DeepPath:
     runs = path.runs
     inputs = last.inputs if last else Inputs.choose(path.prior, runs, _NETWORK_INPUTS, 1.0)
-    recent_errors = path.errors[runs.recent]
+    judged = runs.recent & regular
+    recent_errors = path.errors[judged]
+    rows = regular & (runs.lineage % FOLDS != np.arange(FOLDS)[:, None])
     loss = network.Loss(
-        rows=runs.lineage % FOLDS != np.arange(FOLDS)[:, None],
+        rows=rows | ~rows.any(axis=1, keepdims=True),
         error_variance=np.tile(np.mean(recent_errors**2, axis=0).clip(1e-8) / 3, (FOLDS, 1)),
         weight_variance=np.full(FOLDS, 2.0),
         randomized=np.zeros(FOLDS, bool),
@@ -151,7 +157,7 @@ def _fit_deep_path(path: KernelPath, rng: np.random.Generator, last: DeepPath | 
         start=last.networks if last else None,
     )
     deep = DeepPath(inputs, networks, np.zeros(path.basis.terms))
-    gap = recent_errors - (path.eta - deep.held_out(runs))[runs.recent]
+    gap = recent_errors - (path.eta - deep.held_out(runs))[judged]
     gain = np.sum(gap * recent_errors, axis=0) * path.basis.sd**2
     size = np.sum(gap * gap, axis=0) * path.basis.sd**2
     for span, _ in path.basis.spans():

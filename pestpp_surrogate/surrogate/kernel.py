@@ -19,6 +19,7 @@ from .expansion import principal_axes
 _CONSTANT = 10.0
 _LOG_BOUNDS = [(-12.0, 8.0), (-3.0, 3.0), (-17.0, 2.0)]
 _LOG_WEIGHT_SD = 3.0
+_STRAY_RATIO = 5.0
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,15 @@ class Kernel:
         """From inner products, and the squared lengths of their left and right vectors."""
         return inner + self.amplitude * _radial(inner, left, right, self.length) + _CONSTANT
 
-    def inverse(self, gram: Floats) -> Floats:
-        return self.inverse_and_log_determinant(gram)[0]
+    def inverse(self, gram: Floats, slack: Floats | float = 0.0) -> Floats:
+        return self.inverse_and_log_determinant(gram, slack)[0]
 
-    def inverse_and_log_determinant(self, gram: Floats) -> tuple[Floats, float]:
+    def inverse_and_log_determinant(
+        self, gram: Floats, slack: Floats | float = 0.0
+    ) -> tuple[Floats, float]:
         matrix = self(gram, gram.diagonal(), gram.diagonal())
         # Rounding errors grow with the matrix; the floor keeps it positive definite.
-        matrix[np.diag_indices_from(matrix)] += max(self.nugget, 1e-13 * matrix.trace())
+        matrix[np.diag_indices_from(matrix)] += max(self.nugget, 1e-13 * matrix.trace()) + slack
         root = np.linalg.cholesky(matrix)
         lower = scipy.linalg.lapack.dpotri(root, lower=True)[0]
         return lower + np.tril(lower, -1).T, 2 * float(np.log(root.diagonal()).sum())
@@ -102,6 +105,16 @@ def tune(grams: Floats, outputs: Floats, kernel: Kernel, weights: Floats) -> Tun
     )
     kernel, weights, gram = unpack(best.x)
     return Tuning(kernel, weights, weights * (flat @ kernel.inverse(gram).ravel()), float(best.fun))
+
+
+def slack_for_strays(inverse: Floats, signals: Floats) -> Floats:
+    """Extra variance for runs that no smooth fit can follow, such as one in which a well fell dry,
+    so that they do not bend the fit elsewhere. `signals` is in units of the noise."""
+    precision = inverse.diagonal()
+    errors = np.sqrt(np.sum((inverse @ signals) ** 2, axis=1)) / precision
+    surprise = errors * np.sqrt(precision)
+    excess = surprise / max(_STRAY_RATIO * np.median(surprise), 1e-300)
+    return np.where((excess > 1) & (errors > _STRAY_RATIO), 4 * (excess**2 - 1) / precision, 0.0)
 
 
 def held_out_errors(inverse: Floats, coefficients: Floats, lineage: Ints) -> Floats:

@@ -31,10 +31,17 @@ class Patch:
 
 
 class SolvedPatch:
-    """The kernel path of one patch, fitted to `eta` at `centred` latent vectors."""
+    """The kernel path of one patch, fitted to `eta` at `centred` latent vectors. Given
+    `signals`, which is eta in units of the noise, it gives way to stray runs."""
 
     def __init__(
-        self, geometry: Geometry, shape: Shape, patch: Patch, centred: Floats, eta: Floats
+        self,
+        geometry: Geometry,
+        shape: Shape,
+        patch: Patch,
+        centred: Floats,
+        eta: Floats,
+        signals: Floats | None,
     ) -> None:
         self.kernel = patch.kernel
         self._metric = geometry.metric(shape.power, shape.weights, patch.focus)
@@ -43,6 +50,8 @@ class SolvedPatch:
         gram /= self._size
         self.squares = gram.diagonal().copy()
         self.inverse = self.kernel.inverse(gram)
+        if signals is not None and (slack := kernels.slack_for_strays(self.inverse, signals)).any():
+            self.inverse = self.kernel.inverse(gram, slack)
         self.coefficients = self.inverse @ eta
 
     def apply(self, latent: Floats) -> Floats:
@@ -94,7 +103,8 @@ class KernelPath:
 
         def solve(at: int) -> tuple[slice, SolvedPatch]:
             patch, span = self.patches[at], spans[at]
-            return span, SolvedPatch(geometry, self.shape, patch, centred, eta[:, span])
+            signals = eta[:, span] * self.basis.sd[span] if self.runs.are_concentrated else None
+            return span, SolvedPatch(geometry, self.shape, patch, centred, eta[:, span], signals)
 
         return in_parallel(solve, range(len(spans)))
 
@@ -119,7 +129,7 @@ class KernelPath:
             eta[:, span] = cross @ fit.coefficients
             own = squares + fit.kernel(*np.zeros((3, 1)))[0, 0] + fit.kernel.nugget
             variance = own - np.einsum("ij,ij->i", cross @ fit.inverse, cross)
-            typical = np.mean(1 / fit.inverse.diagonal()[self.runs.recent])
+            typical = np.median(1 / fit.inverse.diagonal()[self.runs.recent])
             ratio[:, block.columns] = (variance.clip(fit.kernel.nugget) / typical)[:, None]
         return eta, ratio
 

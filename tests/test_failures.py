@@ -1,0 +1,104 @@
+import numpy as np
+import psutil
+import pytest
+from toy import assert_posterior, frame
+
+from pestpp_surrogate import InputError, SurrogateError
+
+
+def prior_only(toy, hook, **options):
+    toy.hook = hook
+    toy.options |= {"noptmax": -1, **options}
+    return toy.write().run(workers=1)
+
+
+def test_a_failed_run_keeps_its_inputs_and_last_lines(toy):
+    result = prior_only(toy, "if label == '3': print('solver diverged'); sys.exit(7)")
+    assert "3" not in toy.result("0.obs").index
+    assert (result.runs["spent"], result.runs["failed"]) == (12, 1)
+    (kept,) = (toy.folder / "case_kldnn.store" / "failed").iterdir()
+    assert "solver diverged" in (kept / "last-lines.txt").read_text()
+    np.testing.assert_allclose(np.loadtxt(kept / "model.in"), toy.result("0.par").loc["3"])
+    assert "exit status 7" in (toy.folder / "case_kldnn.rec").read_text()
+
+
+def test_a_stale_output_file_is_never_read(toy):
+    toy.put("model.out", "1\n" * 7)
+    result = prior_only(toy, "if label in ('base', '3'): sys.exit(0)")
+    assert sorted(result.phi.index) == sorted(str(n) for n in range(11) if n != 3)
+
+
+def test_an_overdue_run_is_killed(toy):
+    result = prior_only(toy, "if label == '3': time.sleep(600)", overdue_giveup_minutes=0.05)
+    assert "3" not in result.phi.index
+    assert not psutil.pid_exists(int(toy.tally.read_text().split("\n3 ")[1].split()[0]))
+
+
+def test_several_commands_run_in_order(toy):
+    toy.put(
+        "after.py",
+        "y = open('model.out').read().split()\nopen('model.out', 'w').write('\\n'.join(y[::-1]))\n",
+    )
+    toy.commands.append("python -S after.py")
+    result = prior_only(toy, "")
+    np.testing.assert_allclose(
+        frame(result.observations), frame(result.parameters) @ toy.matrix[::-1].T, atol=1e-12
+    )
+
+
+def test_retries_count_against_the_budget(toy):
+    toy.hook = (
+        f"if label == '2' and open({str(toy.tally)!r}).read().count('\\n2 ') < 3: sys.exit(1)"
+    )
+    toy.options["max_run_fail"] = 3
+    result = toy.write().run(budget=50, workers=1)
+    assert "2" in toy.result("0.obs").index
+    assert (result.runs["failed"], len(toy.launches)) == (2, 50)
+
+
+def test_if_the_first_runs_all_fail_the_job_stops_and_says_why(toy):
+    toy.hook = "print('no licence'); sys.exit(1)"
+    with pytest.raises(SurrogateError, match=r"(?s)first runs all failed.*no licence"):
+        toy.write().run(budget=100, workers=1)
+    assert len(toy.launches) == 5
+    assert len(prior_only(toy, "").phi) == 12
+
+
+def test_a_missing_program_is_found_before_any_run(toy):
+    toy.commands = ["modflow-of-the-future"]
+    with pytest.raises(InputError, match="no program 'modflow-of-the-future'"):
+        toy.write().run()
+
+
+def test_failures_and_nonsense_in_every_round_do_not_spoil_the_posterior(toy):
+    toy.matrix[5] = 0.0
+    toy.hook = """
+chance = int(abs(x[0]) * 1e6) % 20
+if chance == 0: sys.exit(1)
+if chance in (1, 2, 3): y[chance] = [0, float('nan'), -1e30, -1e15][chance]
+if chance in (4, 5): y[6] = -1e30
+"""
+    result = toy.write().run(budget=120, reals=300)
+    assert len(toy.launches) == 120
+    assert_posterior(frame(result.parameters), *toy.exact())
+    prior = toy.result("0.obs")
+    assert np.abs(prior.iloc[:, :6]).max().max() < 100
+    assert (frame(result.observations)["forecast"] == -1e30).any()
+    assert frame(result.predicted)["forecast"].abs().max() < 100
+    record = (toy.folder / "case_kldnn.rec").read_text()
+    assert all(
+        f"nonsense output, {shown}" in record
+        for shown in ("o1 = nan", "o2 = -1e+30", "o3 = -1e+15")
+    )
+
+
+def test_a_model_that_ignores_its_parameters_is_reported(toy):
+    with pytest.raises(SurrogateError, match="no weighted observation responds"):
+        toy.run_function(lambda x: np.ones(7), budget=30)
+
+
+def test_a_tiny_budget_is_refused_and_a_small_one_is_doubted(toy):
+    with pytest.raises(InputError, match="Raise --budget"):
+        toy.run(budget=3)
+    assert toy.run(budget=6).runs["spent"] == len(toy.launches) == 6
+    assert "too small to trust" in (toy.folder / "case_kldnn.rec").read_text()

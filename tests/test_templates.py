@@ -1,0 +1,54 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pestpp_surrogate import InputError
+from pestpp_surrogate.pest.templates import FieldError, format_number, read_template
+
+
+@pytest.mark.parametrize(
+    ("value", "width", "text"),
+    [
+        (1.23456789012345, 12, "1.2345678901"),
+        (12345.678, 12, "1.234568e+04"),
+        (1.23456789, 6, "1.2346"),
+        (12345.678, 6, "1.2e+4"),
+        (0.0, 12, "0.000000e+00"),
+        (-99.9999999, 8, "-100.000"),
+    ],
+)
+def test_numbers_are_written_as_pestpp_ies_writes_them(value, width, text):
+    assert format_number(value, width) == text
+
+
+@given(st.floats(1e-200, 1e200), st.sampled_from([1, -1]), st.integers(10, 30))
+def test_a_field_is_filled_with_all_the_digits_that_fit(size, sign, width):
+    text = format_number(sign * size, width)
+    assert len(text) <= width
+    assert float(text) == pytest.approx(sign * size, rel=max(10.0 ** (8 - width), 1e-15), abs=0)
+
+
+def test_other_text_passes_through(tmp_path):
+    path = tmp_path / "a.tpl"
+    path.write_bytes(b"JTF #\r\n50% \xe9 #  A   # x#a  #\r\nend")
+    template = read_template(path)
+    assert template.names == ["a", "a"]
+    assert template.fill([1.23456789, 1.23456789]) == b"50% \xe9 1.234568 x1.235\r\nend\n"
+    assert template.fill([1234.5, 12.0], force_decimal=True).split()[2] == b"1234.500"
+    with pytest.raises(FieldError, match="5 characters for a"):
+        template.fill([1.0, 12345.678])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ptf ~\n~ p0 ~\n~ p1\n", "line 3"),
+        ("ptf\n", "line 1"),
+        ("ptf ~\n~ q ~\n", "lacks: q"),
+        ("ptf ~\n~ p0 ~\n", "in no template: p1, p2, p3"),
+    ],
+)
+def test_faulty_templates_are_refused(toy, text, message):
+    toy.put("model.tpl", text)
+    with pytest.raises(InputError, match=message):
+        toy.case()
