@@ -1,1 +1,1 @@
-"""The aquifer of Freyberg (1988), as Wang and Tartakovsky (2024) use it, in MODFLOW 6 and PEST++."""
+"""The aquifer of Freyberg (1988), as Wang and Tartakovsky (2024) use it, ready for PEST++."""

@@ -1,4 +1,4 @@
-"""Builds the PEST set-up with pyEMU's PstFrom: a K per cell, noisy heads and a geostatistical prior."""
+"""Builds the PEST set-up with pyEMU's PstFrom: a K per cell, noisy heads and the prior."""
 
 import io
 import shutil

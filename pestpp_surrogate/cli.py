@@ -233,7 +233,8 @@ def _exit_status() -> int:
     except OSError as error:
         return _failed(
             1,
-            f"{error.filename or 'writing'}: {error.strerror or error}. Mend that and repeat the command; finished runs are stored.",
+            f"{error.filename or 'writing'}: {error.strerror or error}. "
+            "Mend that and repeat the command; finished runs are stored.",
         )
     except MemoryError:
         return _failed(

@@ -18,14 +18,14 @@ class _Strict(BaseModel):
 
 
 class PaperSettings(_Strict):
-    parameter_terms: int | None = Field(None, ge=1)
-    parameter_tolerance: float | None = Field(None, ge=0, lt=1)
-    output_terms: int | None = Field(None, ge=1)
-    output_tolerance: float | None = Field(None, ge=0, lt=1)
+    parameter_terms: int | None = Field(default=None, ge=1)
+    parameter_tolerance: float | None = Field(default=None, ge=0, lt=1)
+    output_terms: int | None = Field(default=None, ge=1)
+    output_tolerance: float | None = Field(default=None, ge=0, lt=1)
     error_variance: PositiveFloat | None = None
     weight_variance: PositiveFloat | None = None
-    width: int | None = Field(None, ge=1)
-    steps: int | None = Field(None, ge=1)
+    width: int | None = Field(default=None, ge=1)
+    steps: int | None = Field(default=None, ge=1)
 
 
 class Measurement(_Strict):
@@ -40,15 +40,15 @@ class ClusterSettings(_Strict):
 
 
 class Settings(_Strict):
-    budget: int | None = Field(None, ge=0)
+    budget: int | None = Field(default=None, ge=0)
     method: Literal["auto", "paper", "gaussian", "de"] = "auto"
-    reals: int | None = Field(None, ge=2)
-    workers: int | None = Field(None, ge=1)
-    seed: int | None = Field(None, ge=0)
-    verify: int = Field(0, ge=0)
+    reals: int | None = Field(default=None, ge=2)
+    workers: int | None = Field(default=None, ge=1)
+    seed: int | None = Field(default=None, ge=0)
+    verify: int = Field(default=0, ge=0)
     reuse: bool | str = False
     model_changed: Literal["stop", "keep", "restart"] = "stop"
-    give_up_after: int = Field(5, ge=1)
+    give_up_after: int = Field(default=5, ge=1)
     ignore: list[str] = []
     scheduler: str | None = None
     sweep: str | None = None

@@ -80,7 +80,7 @@ def test_init_copies_valid_starters_and_replaces_nothing(toy):
         text=True,
         check=True,
     )
-    assert "pestpp-surrogate: 20 realizations" in loaded.stdout
+    assert "pestpp-surrogate: 32 realizations" in loaded.stdout
 
 
 def test_a_job_that_is_too_large_is_refused_at_once(toy, monkeypatch):

@@ -89,7 +89,8 @@ def test_the_job_submits_its_own_workers(toy, tmp_path, monkeypatch, kind, submi
     toy.options["noptmax"] = -1
     toy.put(
         "case_kldnn.toml",
-        f'[cluster]\nkind = "{kind}"\njobs = 1\n[cluster.options]\ncores = 2\nmemory = "2GB"\nnanny = false\n',
+        f'[cluster]\nkind = "{kind}"\njobs = 1\n'
+        '[cluster.options]\ncores = 2\nmemory = "2GB"\nnanny = false\n',
     )
     toy.write().cli("case.pst")
     assert len(toy.result("0.obs")) == 12

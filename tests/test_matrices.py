@@ -53,7 +53,8 @@ def test_every_covariance_format_gives_the_same_matrix(tmp_path, form):
         (tmp_path / "Part.mat").write_text(matrix_text(names, COVARIANCE / 4))
         renaming = "" if form == "unc" else "first_parameter P0\nlast_parameter p3\n"
         path.write_text(
-            f"START COVARIANCE_MATRIX\nfile Part.mat\n{renaming}variance_multiplier 4\nEND COVARIANCE_MATRIX\n"
+            f"START COVARIANCE_MATRIX\nfile Part.mat\n{renaming}"
+            "variance_multiplier 4\nEND COVARIANCE_MATRIX\n"
         )
     elif form == "csv":
         matrix.to_dataframe().to_csv(path)

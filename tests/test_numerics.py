@@ -131,8 +131,8 @@ def test_a_plan_spends_its_budget_exactly_and_ends_with_the_members(
         assert plan.steps[-1].runs <= plan.members == (reals or plan.members)
 
 
-@pytest.mark.parametrize("budget", [80, 100, 300, 1000, 5000])
-def test_by_default_every_member_gets_a_real_run(budget):
+@pytest.mark.parametrize("budget", [150, 300, 1000, 5000])
+def test_from_150_runs_on_every_member_gets_a_real_run(budget):
     plan = plan_auto(budget, 0, None, 50, 700, first=True)
     assert plan.steps[-1].runs == plan.members
 

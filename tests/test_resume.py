@@ -23,7 +23,8 @@ def gated(folder, after):
     toy = Toy(folder)
     gate = folder.parent / "gate"
     toy.hook = CURVED + (
-        f"while os.path.exists({str(gate)!r}) and len(open({str(toy.tally)!r}).readlines()) > {after}:\n"
+        f"while os.path.exists({str(gate)!r}) and "
+        f"len(open({str(toy.tally)!r}).readlines()) > {after}:\n"
         "    time.sleep(0.05)"
     )
     gate.touch()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 PRIOR, EXPLORE, MEMBERS = "prior", "explore", "members"
-_FEWEST_MEMBERS, _MOST_MEMBERS = 20, 300
+_FEWEST_MEMBERS, _USUAL_MEMBERS, _MOST_MEMBERS = 20, 50, 300
 _MOST_PASSES, _MOST_EXPLORATIONS = 3, 5
 
 
@@ -44,17 +44,18 @@ def plan_auto(
     passes over the members, each of which corrects a member from its own last run.
     """
     total = available + known
-    members = reals or _members(available, total, usual)
+    enough = 2 * terms + 20
+    members = reals or _members(available, total, usual, enough)
     prior = 0
     if first:
         # Where it is affordable, iteration 0 is the very ensemble that pestpp-ies would run.
-        enough = min(max(total // 6, 20), 3 * terms + 20, max(total // 4, min(total * 2 // 3, 12)))
-        wanted = usual if 10 <= usual <= total / 3 else max(enough, min(total, 6))
+        share = min(max(total // 6, 20), enough, max(total // 4, min(total * 2 // 3, 12)))
+        wanted = usual if 10 <= usual <= total / 3 else max(share, min(total, 6))
         prior = int(np.clip(wanted - known, 0, available))
     left = available - prior
     passes = min(left // members, int(np.clip(total // (2 * members), 1, _MOST_PASSES)))
-    if passes == 0 or total - members < min(members, 2 * terms + 20):
-        passes, final = 1, min(members, max(left // 3, min(left, 10)))
+    if passes == 0 or total - members < min(members * (1 if reals else 2), enough):
+        passes, final = 1, min(members, max(left // 4, min(left, 10)))
     else:
         final = members
     exploring = left - passes * final
@@ -66,15 +67,18 @@ def plan_auto(
 
 def plan_paper(available: int, known: int, reals: int | None, usual: int) -> Plan:
     """The paper trains on prior runs alone. A few runs are held back to show the real fit."""
-    members = reals or _members(0, known, usual)
+    members = reals or _members(0, known, usual, 0)
     held_back = min(members, 20, (available + known) // 20, available)
     return Plan(members, [Step(PRIOR, available - held_back), Step(MEMBERS, held_back)])
 
 
-def _members(available: int, total: int, usual: int) -> int:
-    """Three tenths of a small budget, down to an eighth of a large one; as many as usual if that is
-    affordable, or if they cannot be run anyway."""
-    planned = max(min(total * 3 // 10, 35), min(total // 5, 100), total // 8, _FEWEST_MEMBERS)
+def _members(available: int, total: int, usual: int, enough: int) -> int:
+    """A fifth of the budget, down to an eighth of a large one, and as many as usual if that is
+    affordable. A small ensemble blurs the spread, so a small budget rather runs only some of them,
+    unless `enough` training runs leave room for all."""
+    planned = max(min(total // 5, 100), min(total // 8, _MOST_MEMBERS), _USUAL_MEMBERS)
+    if _FEWEST_MEMBERS <= total - enough < planned:
+        planned = total - enough
     if available < planned:
-        return int(np.clip(usual, _FEWEST_MEMBERS, _MOST_MEMBERS))
-    return max(min(planned, _MOST_MEMBERS), usual if usual <= total / 4 else 0)
+        return int(np.clip(usual, _USUAL_MEMBERS, _MOST_MEMBERS))
+    return max(planned, usual if usual <= total / 4 else 0)

@@ -49,7 +49,7 @@ def sample_auto(
     standing: Standing | None = None,
 ) -> Minima:
     """Adds the held-out error covariance to the noise. A member with a real run of its own steps
-    from there, on a surrogate shifted to agree with that run, and meets only the error of a step."""
+    from there, on a surrogate shifted to agree with that run, and meets only a step's error."""
     runs = emulator.kernel_path.runs
     direct = problem.direct_terms(members)
     directions = free_directions(emulator, problem.frozen, direct)

@@ -65,7 +65,8 @@ class Case:
             return default_budget(self.control, self.prior.size)
         single = {0: "one run at parval1", -2: "one run at the prior mean"}.get(noptmax)
         return 1 if single else self.prior.size, (
-            f"noptmax is {noptmax}, so, like pestpp-ies, we only make {single or 'the prior runs'}. "
+            f"noptmax is {noptmax}, so, like pestpp-ies, we only make "
+            f"{single or 'the prior runs'}. "
             "For a posterior, give --budget or a positive noptmax"
         )
 

@@ -1,9 +1,9 @@
 """Turns tables, weights and settings into the arrays that the numerical methods take."""
 
 import fnmatch
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
@@ -16,8 +16,6 @@ from ..pest.noise import Noise, root_of
 from ..pest.observations import Observations
 from ..pest.prior import Space
 from ..settings import Settings
-
-_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Extras:
 def load_extras(control: ControlFile, settings: Settings) -> Extras:
     faults, parameters, table = Faults(), control.parameters, control.observations.table
 
-    def by_observation(patterns: dict[str, _Value], default: _Value, setting: str) -> np.ndarray:
+    def by_observation(patterns: Mapping[str, object], default: object, setting: str) -> np.ndarray:
         values = np.full(len(table), default, dtype=object)
         for pattern, value in patterns.items():
             hits = {
@@ -48,11 +46,10 @@ def load_extras(control: ControlFile, settings: Settings) -> Extras:
                 )
         return values
 
-    kinds = by_observation(dict(settings.transforms), "", "transforms")
+    kinds = by_observation(settings.transforms, "", "transforms")
     variance = settings.model_error_variance
-    variances = by_observation(
-        *((variance, 0.0) if isinstance(variance, dict) else ({}, variance)), "model_error_variance"
-    )
+    patterns, otherwise = (variance, 0.0) if isinstance(variance, dict) else ({}, variance)
+    variances = by_observation(patterns, otherwise, "model_error_variance")
     negative = (kinds != "") & (table["obsval"] < 0) & (table["weight"] > 0)
     faults.name(
         table.index[negative],
@@ -149,7 +146,7 @@ class Conditioning:
         )
         if (variance := self.extras.model_error_variance[weighted]).any():
             likelihood = likelihood.with_independent_error(variance, normal[:, : len(weighted)])
-        # Anchors centred on the prior mean keep their spread, and add no sampling error to the mean.
+        # Centred anchors keep their spread, and add no sampling error to the mean.
         if drawn.sum() >= 10:
             anchors -= (drawn / drawn.sum()) @ anchors * ~frozen
         anchors[~drawn] *= frozen

@@ -17,7 +17,7 @@ _FEWEST_TEST_RUNS = 10
 
 
 def verify(rounds: Rounds) -> None:
-    """Runs realizations that still lack real output, outside the budget, and rewrites their iteration."""
+    """Runs realizations that lack real output, outside the budget, and rewrites the files."""
     state, ensemble = rounds.state, rounds.ensemble
     wanted = state.case.settings.verify
     lacking = np.setdiff1d(np.arange(len(ensemble.places)), ensemble.was_run)[:wanted]

@@ -1,4 +1,4 @@
-"""Decides, after a pass over the members, where each of them stands."""
+"""Decides, after the runs of a round, which steps are kept."""
 
 import logging
 
@@ -11,7 +11,7 @@ from ..pest.results import Ensemble
 from .state import State
 
 log = logging.getLogger(__name__)
-_WILD_RATIO = 100
+_WILD_RATIO = 30
 
 
 class Keeper:
@@ -22,7 +22,7 @@ class Keeper:
     def keep_best(
         self, iteration: int, proposed: dict[int, Floats], new: dict[int, int], launched: set[int]
     ) -> Ensemble:
-        """All by place: the proposed rows, the entries of their usable runs, and which were launched.
+        """All by place: the proposed rows, the entries of usable runs, and which were launched.
 
         In `auto` a member moves only if its real misfit falls; the paper accepts every sample. A
         member that was not run moves on trust, unless it has a conditioned run to stay at. One
@@ -33,11 +33,7 @@ class Keeper:
             (history.kept[p], at) for p, at in new.items() if history.is_conditioned(p)
         ]
         accepted, wild = self._judge(state.members(np.array(list(proposed))), new)
-        for label in state.labels(np.array(sorted(wild), int)):
-            state.left_out.append(
-                f"iteration {iteration}, {label}: a wild step, far worse than the rest"
-            )
-            log.warning("Left out: %s.", state.left_out[-1])
+        self._list_wild(iteration, wild)
         rows, outputs = {}, {}
         for place, row in proposed.items():
             if place in accepted:
@@ -61,10 +57,37 @@ class Keeper:
                 del rows[place], outputs[place]
         if len(rows) < 2:
             raise SurrogateError(
-                f"fewer than 2 realizations of iteration {iteration} ran and passed. See the failed "
-                "runs in the log; tighter bounds or a larger --budget may help."
+                f"fewer than 2 realizations of iteration {iteration} ran and passed. See the "
+                "failed runs in the log; tighter bounds or a larger --budget may help."
             )
         return state.ensemble(rows, outputs)
+
+    def keep_explorers(
+        self, iteration: int, proposed: dict[int, Floats], new: dict[int, int], before: Ensemble
+    ) -> Ensemble:
+        """The exploring realizations, or the last ensemble again if that fits better."""
+        state = self._state
+        outputs = {place: state.history.entries[at].outputs for place, at in new.items()}
+        wild = self._wild({place: state.phi(row[None])[0] for place, row in outputs.items()})
+        self._list_wild(iteration, wild)
+        found = state.ensemble(proposed, {p: row for p, row in outputs.items() if p not in wild})
+        if len(before.was_run) and (
+            not new or state.phi(found.outputs).mean() > state.phi(before.outputs).mean()
+        ):
+            log.info("Iteration %d fits no better, so the last stands; its runs train.", iteration)
+            return before
+        return found
+
+    def _wild(self, misfits: dict[int, float]) -> set[int]:
+        typical = float(np.median(list(misfits.values()))) if misfits else 0.0
+        limit = _WILD_RATIO * max(typical, len(self._state.conditioning.weighted))
+        return {place for place, misfit in misfits.items() if misfit > limit}
+
+    def _list_wild(self, iteration: int, places: set[int]) -> None:
+        state = self._state
+        for label in state.labels(np.array(sorted(places), int)):
+            state.left_out.append(f"iteration {iteration}, {label}: fits far worse than the rest")
+            log.warning("Left out: %s.", state.left_out[-1])
 
     def _judge(self, members: Members, new: dict[int, int]) -> tuple[set[int], set[int]]:
         """The places whose step is kept, and those whose first step went wild."""
@@ -86,6 +109,5 @@ class Keeper:
             return dict(zip(members.lineage[rows].tolist(), found.tolist(), strict=True))
 
         after, before = misfits(new), misfits(history.kept)
-        limit = _WILD_RATIO * max(float(np.median(list(after.values()))), len(weighted))
-        wild = {p for p in new if after[p] > limit and not history.is_conditioned(p)}
+        wild = {place for place in self._wild(after) if not history.is_conditioned(place)}
         return {p for p in new if after[p] <= before.get(p, np.inf)} - wild, wild

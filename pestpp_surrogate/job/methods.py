@@ -83,7 +83,8 @@ class Trainer:
         emulator = fit_focused(self._geometry, runs, noise_sd, rng, last)
         deep = emulator.deep_path
         log.info(
-            "Surrogate: %d runs, %d patches, %d output terms; %d networks of %d inputs and width %d carry %.0f%%.",
+            "Surrogate: %d runs, %d patches, %d output terms; "
+            "%d networks of %d inputs and width %d carry %.0f%%.",
             *(len(runs), len(emulator.basis.blocks), emulator.basis.terms, len(deep.networks)),
             *(len(deep.inputs.terms), deep.networks.first.shape[2], 100 * deep.share.mean()),
         )

@@ -43,12 +43,14 @@ def run_counts(state: State) -> dict[str, int]:
 
 
 def close_report(state: State, opening: str, finished: Finished) -> None:
-    """Writes the surrogate, its predictions, the summary and the record, and shows the end of it."""
+    """Writes the surrogate, its predictions, the summary and the record; shows the end of it."""
     results, ensemble, counts = state.results, finished.ensemble, run_counts(state)
     lines = {
         "Runs": (
-            f"{counts['spent']:,} of the budget of {counts['budget']:,} ({counts['failed']:,} failed); "
-            f"apart from it, {counts['verify']:,} to verify and {counts['reused']:,} reused. "
+            f"{counts['spent']:,} of the budget of {counts['budget']:,} "
+            f"({counts['failed']:,} failed); "
+            f"apart from it, {counts['verify']:,} to verify and "
+            f"{counts['reused']:,} reused. "
             f"This command launched {counts['launched_now']:,}"
         )
     }

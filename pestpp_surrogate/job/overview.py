@@ -57,8 +57,8 @@ def _warnings(case: Case, budget: int) -> list[str]:
     )
     if runs < enough:
         warnings.append(
-            f"A budget of {runs} runs is too small to trust for this problem. Give --budget {enough} "
-            "or more, or add earlier pestpp-ies runs with --reuse."
+            f"A budget of {runs} runs is too small to trust for this problem. Give --budget "
+            f"{enough} or more, or add earlier pestpp-ies runs with --reuse."
         )
     check = prior_size(share_missed(case.prior))
     if check.verdict == FAIL:

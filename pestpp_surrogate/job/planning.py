@@ -47,10 +47,11 @@ def first_round(case: Case, store: RunStore) -> Round:
     budget = case.budget()[0]
     keys = [run.key for run in store.runs] if store.is_usable(settings.model_changed) else []
     available = max(budget - store.launches(), 0) if keys else budget
-    known, done = 0, set()
+    known, done = 0, set[int]()
     for label, row, outputs in earlier_runs(case, store, keys):
         known += outputs is not None
-        if is_prior_run(case, place := place_in_pool(case, label), row):
+        place = place_in_pool(case, label)
+        if place is not None and is_prior_run(case, place, row):
             done.add(place)
     if case.is_trial:
         places = prior.in_order_of_use(0, prior.size)
@@ -68,7 +69,7 @@ def first_round(case: Case, store: RunStore) -> Round:
         plan = plan_paper(available, known, settings.reals, prior.size)
     candidates: Ints = prior.in_order_of_use(0, plan.steps[0].runs + len(done))
     new = candidates[~np.isin(candidates, list(done))][: plan.steps[0].runs]
-    places = np.r_[np.array(sorted(p for p in done if p is not None), int), new]
+    places = np.r_[np.array(sorted(done), int), new]
     return Round(
         PRIOR, places, len(new), budget, Plan(plan.members, plan.steps[1:]), inherited=keys
     )

@@ -150,28 +150,14 @@ class Rounds:
         outputs = [run.outputs if run else None for run in runs]
         self.real = state.screen(state.labels(tried), outputs, number)
         latent = space.latent(rows[: entry.runs])
-        new = {
-            int(places[at]): history.add(
-                Entry(int(places[at]), number, latent[at], outputs[at], cleaned)
-            )  # type: ignore[arg-type]
-            for at, cleaned in self.real.items()
-        }
+        new = {}
+        for at, place in enumerate(tried.tolist()):
+            if at in self.real and (real := outputs[at]) is not None:
+                new[place] = history.add(Entry(place, number, latent[at], real, self.real[at]))
         proposed = dict(zip(places.tolist(), rows, strict=True))
         if entry.kind == EXPLORE:
             self._fresh = max(self._fresh, entry.later.members) + len(places)
-            found = state.ensemble(
-                proposed, {place: history.entries[at].outputs for place, at in new.items()}
-            )
-            before = self.ensemble
-            if len(before.was_run) and (
-                not new or state.phi(found.outputs).mean() > state.phi(before.outputs).mean()
-            ):
-                log.info(
-                    "Iteration %d fits no better than the last, which stands; its runs still train.",
-                    number,
-                )
-            else:
-                self.ensemble = found
+            self.ensemble = self._keeper.keep_explorers(number, proposed, new, self.ensemble)
         else:
             launched = {int(place) for place, run in zip(tried, runs, strict=True) if run}
             self.ensemble = self._keeper.keep_best(number, proposed, new, launched)

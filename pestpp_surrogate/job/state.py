@@ -125,7 +125,8 @@ class State:
         if len(ensemble.was_run):
             phi = self.phi(ensemble.outputs)
             log.info(
-                "Iteration %d: mean phi %.4g, median %.4g, from real runs of %d of %d realizations; %d runs spent.",
+                "Iteration %d: mean phi %.4g, median %.4g, from real runs of %d of %d "
+                "realizations; %d runs spent.",
                 *(
                     iteration,
                     phi.mean(),

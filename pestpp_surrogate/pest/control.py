@@ -14,7 +14,17 @@ from .parameters import Parameters
 from .sections import Sections, Table, read_sections
 from .tables import numbers, refuse_repeats
 
-_PARAMETER_COLUMNS = "parnme partrans parchglim parval1 parlbnd parubnd pargp scale offset".split()
+_PARAMETER_COLUMNS = [
+    "parnme",
+    "partrans",
+    "parchglim",
+    "parval1",
+    "parlbnd",
+    "parubnd",
+    "pargp",
+    "scale",
+    "offset",
+]
 _OBSERVATION_COLUMNS = ["obsnme", "obsval", "weight", "obgnme"]
 _NUMBERS = ("parval1", "parlbnd", "parubnd", "scale", "offset", "obsval", "weight")
 _OPTIONAL_NUMBERS = (
@@ -118,7 +128,7 @@ def forecast_names(control: ControlFile) -> list[str]:
     names = list(dict.fromkeys(name.lower() for name in names))
     if unknown := [name for name in names if name not in known]:
         raise InputError(
-            f"{control.path}: forecasts that are no observations: {', '.join(unknown)}. Correct them."
+            f"{control.path}: forecasts that are no observations: {some(unknown)}. Correct them."
         )
     return names
 

@@ -61,7 +61,7 @@ def read_covariance(path: Path, names: pd.Index, groups: np.ndarray | None) -> C
                 "ies_group_draws(false) keeps it."
             )
         label = split
-    blocks = []
+    blocks: list[tuple[Ints, Floats]] = []
     for number in np.flatnonzero(np.bincount(label) > 1):
         inside = np.flatnonzero(label == number)
         columns = present[inside]

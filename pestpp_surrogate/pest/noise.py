@@ -114,7 +114,9 @@ def _distribution(control: ControlFile, seed: int) -> Noise:
         weights[weighted] = np.where(absent, 0.0, np.minimum(weights[weighted], 1 / found.sd))
         if absent.any():
             found.notes.append(f"{absent.sum()} observations get weight 0: {path.name} lacks them.")
-        blocks = [(weighted[columns], correlation) for columns, correlation in found.blocks]
+        blocks: list[tuple[Ints, Floats]] = [
+            (weighted[columns], correlation) for columns, correlation in found.blocks
+        ]
         description = f"Gaussian, with the covariance in {path.name}"
         return Noise(weights, sd, blocks, seed, {}, None, description, found.files, found.notes)
     stated = observations["standard_deviation"][weighted]

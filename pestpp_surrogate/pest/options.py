@@ -100,16 +100,16 @@ NOT_APPLYING = {
 }
 """Reasons, each with the options it covers; `*` ends a prefix."""
 
-CONTROL_VARIABLES = frozenset(
-    """rstfle pestmode npar nobs npargp nprior nobsgp maxcompdim derzerolim ntplfle ninsfle precis
-    dpoint numcom jacfile messfile obsreref rlambda1 rlamfac phiratsuf phiredlam numlam jacupdate
-    lamforgive derforgive relparmax facparmax facorig iboundstick upvecbend absparmax phiredswh
-    noptswitch splitswh doaui dosenreuse boundscale phiredstp nphistp nphinored relparstp nrelpar
-    phistopthresh lastrun phiabandon icov icor ieig ires jcosave verboserec jcosaveitn reisaveitn
-    parsaveitn parsaverun svdmode maxsing eigthresh eigwrite phimlim phimaccept fracphim memsave
-    wfinit wfmin wfmax linreg regcontinue wffac wftol iregadj noptregadj regweightrat
-    regsingthresh""".split()
-)
+_CONTROL_VARIABLES = """
+    rstfle pestmode npar nobs npargp nprior nobsgp maxcompdim derzerolim ntplfle ninsfle precis
+    dpoint numcom jacfile messfile obsreref rlambda1 rlamfac phiratsuf phiredlam numlam
+    jacupdate lamforgive derforgive relparmax facparmax facorig iboundstick upvecbend absparmax
+    phiredswh noptswitch splitswh doaui dosenreuse boundscale phiredstp nphistp nphinored
+    relparstp nrelpar phistopthresh lastrun phiabandon icov icor ieig ires jcosave verboserec
+    jcosaveitn reisaveitn parsaveitn parsaverun svdmode maxsing eigthresh eigwrite phimlim
+    phimaccept fracphim memsave wfinit wfmin wfmax linreg regcontinue wffac wftol iregadj
+    noptregadj regweightrat regsingthresh
+"""
 
 
 @dataclass
@@ -152,11 +152,11 @@ class Options:
         return {
             key: _reason(key) or "it is unknown to pestpp-ies 5.2.23 and to us"
             for key in self.stated
-            if key not in USED and key not in CONTROL_VARIABLES
+            if key not in USED and key not in _CONTROL_VARIABLES.split()
         }
 
     def misspelt(self) -> list[str]:
-        """Faults for unknown options that look like ones we use. Others may be newer than we are."""
+        """Faults for unknown options that look like ours. Others may be newer than we are."""
         faults = []
         for key in self.not_applying():
             close = difflib.get_close_matches(key, [*USED, *_CANONICAL], 1, cutoff=0.85)

@@ -52,7 +52,7 @@ class Results:
         self._groups: dict[int, pd.DataFrame] = {}
         self._runs: dict[int, int] = {}
         self._prior_labels: list[str] = []
-        self._prior_moments = np.zeros((2, 0))
+        self._prior_moments: Floats = np.zeros((2, 0))
 
     def path(self, ending: str) -> Path:
         return ours(self._control.path, ending)

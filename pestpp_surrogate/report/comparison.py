@@ -51,7 +51,7 @@ def compare(
     truth_row: str | None = None,
     ies: _PathLike | None = None,
 ) -> Comparison:
-    """Reads the results of both tools, or of either, and writes `CASE_kldnn.compare.csv` and `.html`.
+    """Reads the results of either tool or both, and writes `CASE_kldnn.compare.csv` and `.html`.
 
     Args:
         pst: The control file.

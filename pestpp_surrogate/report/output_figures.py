@@ -26,7 +26,7 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
     counts = control.observations.table.query("weight > 0")["obgnme"].value_counts(sort=False)
     if not tools or (by_group and len(counts) < 2):
         return None
-    worst = sum(side.iterations[-1].phi.mean() for side in tools)
+    worst = pd.concat([side.iterations[-1].phi for side in tools]).mean()
     groups = (
         list(worst[counts.index].sort_values(ascending=False).index[:_MOST_PANELS])
         if by_group
@@ -118,7 +118,7 @@ def series_fit(control: ControlFile, sides: list[Side], series: list[Series]) ->
 def forecast_rows(
     control: ControlFile, stated: list[str], series: list[Series], sides: list[Side]
 ) -> np.ndarray:
-    """The stated forecasts; failing that, a spread of zero-weight outputs, each at its last time."""
+    """The stated forecasts, or else a spread of zero-weight outputs, each at its last time."""
     observations = control.observations
     if stated:
         return observations.names.get_indexer(pd.Index(stated))[:_MOST_PANELS]

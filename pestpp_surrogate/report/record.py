@@ -28,7 +28,8 @@ def checks_text(checks: pd.DataFrame) -> str:
     for name, check in checks.iterrows():
         value = "-" if np.isnan(check["value"]) else f"{check['value']:.3g}"
         lines.append(
-            f"{name!s:<21}{value:>8}  {check['threshold']:<11}{check['verdict']:<9}{check['meaning']}"
+            f"{name!s:<21}{value:>8}  {check['threshold']:<11}"
+            f"{check['verdict']:<9}{check['meaning']}"
         )
         if check["verdict"] != PASS:
             lines.append(f"{'':<21}remedy: {check['remedy']}")

@@ -24,7 +24,7 @@ def scores(samples: Floats, truth: Floats) -> dict[str, float]:
     log_probability = -(error**2 / (2 * sd**2) + np.log(2 * np.pi * sd**2) / 2)
     return {
         "rmse": float(np.sqrt(np.mean(error**2))),
-        "l2": float(np.linalg.norm(error) / max(np.linalg.norm(truth[kept]), 1e-300)),
+        "l2": float(np.linalg.norm(error) / max(float(np.linalg.norm(truth[kept])), 1e-300)),
         "l-infinity": float(np.abs(error).max()),
         "LPP": float(log_probability.sum()),
         "LPP per value": float(log_probability.mean()),

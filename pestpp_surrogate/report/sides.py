@@ -129,16 +129,14 @@ def load_truth(control: ControlFile, paths: Iterable[Path], row: str | None) -> 
                 not values.index.isin(names).any()
                 and not values.index.isin(observations.names).any()
             ):
-                raise InputError(
-                    f"{path}: names no parameter or observation of {control.path.name}. Check the file."
-                )
+                raise InputError(f"{path}: names nothing in {control.path.name}. Check the file.")
             for target, index in ((truth.parameters, names), (truth.outputs, observations.names)):
                 known = index.isin(values.index)
                 target[known] = values[index[known]]
     is_log = parameters.is_log[parameters.adjustable]
     if (wrong := is_log & (truth.parameters <= 0)).any():
         raise InputError(
-            f"the truth of log parameters is not positive: {some(names[wrong])}. Give native values."
+            f"true log parameters are not positive: {some(names[wrong])}. Give native values."
         )
     np.log(truth.parameters, out=truth.parameters, where=is_log)
     return truth

@@ -96,16 +96,19 @@ def findings(table: pd.DataFrame, sides: list[Side], observations: int) -> list[
     for side in tools:
         if len(side.outputs) < len(side.parameters):
             found.append(
-                f"Of the {len(side.parameters)} realizations of {side.name}, {len(side.outputs)} were run "
+                f"Of the {len(side.parameters)} realizations of {side.name}, "
+                f"{len(side.outputs)} were run "
                 "in the model; phi and outputs here rest on those alone."
             )
     if each("parameter sd / prior sd"):
         found.append(
-            f"The parameter spread, as a share of the prior's, is {each('parameter sd / prior sd', '.0%')}."
+            f"The parameter spread, as a share of the prior's, is "
+            f"{each('parameter sd / prior sd', '.0%')}."
         )
     if "parameters: coverage" in table.index:
         found.append(
-            f"The 95% intervals hold this share of the true parameters: {each('parameters: coverage', '.0%')}. "
+            f"The 95% intervals hold this share of the true parameters: "
+            f"{each('parameters: coverage', '.0%')}. "
             f"The rms error is {each('parameters: rmse')}."
         )
     names = [side.name for side in tools]

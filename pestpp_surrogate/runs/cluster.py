@@ -58,7 +58,7 @@ class _ModelFolder(distributed.WorkerPlugin):
 def _run_on_worker(plugin: str, request: Request) -> Outcome:
     folder: Any = distributed.get_worker().plugins[plugin]
     try:
-        return folder.workspaces.run(request)  # type: ignore[no-any-return]
+        return folder.workspaces.run(request)
     except Cancelled:
         raise distributed.Reschedule from None
 
@@ -126,7 +126,7 @@ class DaskExecutor:
     @staticmethod
     def _outcome(future: Any) -> Outcome:
         try:
-            return future.result(timeout=10)  # type: ignore[no-any-return]
+            return future.result(timeout=10)
         except distributed.KilledWorker:
             return Outcome(failure="every Dask worker that took this run died")
         except (asyncio.CancelledError, distributed.CancelledError):

@@ -77,7 +77,7 @@ class FunctionModel:
             return Outcome(found[names].to_numpy())
         if not hasattr(returned, "__len__") or len(returned) != len(names):
             raise SurrogateError(
-                f"the model function must return {len(names)} values, by name or in control-file order."
+                f"the model function must return {len(names)} values, by name or in order."
             )
         return Outcome(pd.Series(returned, dtype=float).to_numpy(copy=True))
 

@@ -126,8 +126,8 @@ class _Batch:
                 if not (self._unproven or store.has_success or retry_due):
                     lines = decode(outcome.evidence.get(LAST_LINES, b"")).strip().splitlines()[-15:]
                     self._verdict = SurrogateError(
-                        f"the first runs all failed, the last because {run.failure}. Mend the model "
-                        "and repeat the command, or raise the setting give_up_after."
+                        f"the first runs all failed, the last because {run.failure}. Mend the "
+                        "model and repeat the command, or raise the setting give_up_after."
                         + "".join(f"\n  | {line}" for line in lines)
                     )
 

@@ -40,7 +40,7 @@ class SweepExecutor:
         self._launcher = Launcher()
 
     def execute(self, requests: list[Request], watcher: Watcher) -> None:
-        # Each id comes from the values, so the output of another sweep can never be taken for this one's.
+        # Ids come from the values, so another sweep's output is never taken for this one's.
         pending = {"r" + hashlib.sha256(r.row.tobytes()).hexdigest()[:20]: r for r in requests}
         self._collect(pending, watcher)
         if not pending:

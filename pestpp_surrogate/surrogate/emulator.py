@@ -113,7 +113,7 @@ def training_rows(count: int) -> Ints:
 
 
 def tamed(errors: Floats) -> Floats:
-    """Scales down the rows that are far larger than most: one wild run must not blind all members."""
+    """Scales down rows that are far larger than most: one wild run must not blind all members."""
     typical = np.median(np.abs(errors), axis=0)
     size = np.sqrt(np.mean((errors / np.where(typical > 0, typical, np.inf)) ** 2, axis=1))
     return errors * np.minimum(_WILD_RATIO * np.median(size) / size.clip(1e-300), 1.0)[:, None]

@@ -1,6 +1,6 @@
 """Splits the outputs into patches that respond to the same parameters, each with its own KL terms.
 
-Outputs that a first fit gets wrong in the same runs, such as the heads of one well, belong together.
+Outputs that a first fit gets wrong in the same runs, like the heads of one well, belong together.
 """
 
 import numpy as np

@@ -1,0 +1,117 @@
+"""Runs every snippet of the README and the docs, and keeps their tables in step with the code."""
+
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+from pathlib import Path
+
+import dask
+import distributed
+import pandas as pd
+import psutil
+import pytest
+import yaml
+from toy import Toy
+
+from pestpp_surrogate.pest.options import NOT_APPLYING, USED
+from pestpp_surrogate.runs.watchdog import kill_tree
+from pestpp_surrogate.settings import PaperSettings, Settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A case with the results of both tools, its truth and a scenario."""
+    root = tmp_path_factory.mktemp("docs")
+    toy = Toy(root / "case").write()
+    Toy(root / "drought").write()
+    toy.run(budget=60)
+    for path in toy.folder.glob("case_kldnn.[0-9].*.csv"):
+        shutil.copy(path, path.with_name(path.name.replace("_kldnn", "")))
+    pd.Series(toy.truth, toy.par.index).to_csv(toy.folder / "truth.par.csv")
+    return root
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
+)
+@pytest.mark.usefixtures("mf6")
+def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
+    folder = shutil.copytree(finished, tmp_path / "copy") / "case"
+    monkeypatch.chdir(folder)
+    names = {}
+    for language, text in snippets(page):
+        if language == "python":
+            exec(text, names)
+        elif language == "toml":
+            toy = Toy(tmp_path / "settings").write()
+            toy.put("case_kldnn.toml", text)
+            assert toy.case().settings != Settings()
+        elif language == "yaml":
+            with dask.config.set(yaml.safe_load(text)):
+                security = distributed.Security()
+            assert (security.require_encryption, security.tls_client_key) == (True, "dask.key")
+        else:
+            assert language == "sh"
+            run_commands(text)
+    if page.name == "README.md":
+        scores = pd.read_csv("freyberg_run/freyberg_kldnn.compare.csv", index_col=0)
+        ours, prior = scores["pestpp-surrogate"], scores["prior"]
+        assert ours["parameters: rmse"] < 0.8 * prior["parameters: rmse"]
+        assert 0.88 < ours["parameters: coverage"] < 0.99
+        assert ours["median phi per observation"] < 1.3
+
+
+def run_commands(text):
+    """Leaves out installing and pytest itself, which `.ci/run` does, and a missing pestpp-swp."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        text = text.replace("8786", str(free.getsockname()[1]))
+    background = []
+    try:
+        for command in re.split(r"\n| && ", text.strip()):
+            words = shlex.split(command, comments=True)
+            if (
+                not words
+                or words[0] in ("pip", "pytest")
+                or ("pestpp-swp" in command and not shutil.which("pestpp-swp"))
+            ):
+                continue
+            if words[-1] == "&":
+                background.append(psutil.Popen(words[:-1], stderr=subprocess.DEVNULL))
+            else:
+                done = subprocess.run(words, capture_output=True, text=True, timeout=800)
+                assert done.returncode == 0, done.stdout + done.stderr
+    finally:
+        for process in background:
+            kill_tree(process.pid)
+            process.wait()
+
+
+def test_every_option_and_setting_is_documented():
+    options = (ROOT / "docs" / "your-set-up.md").read_text(encoding="utf-8")
+    listed = [
+        p
+        for why, patterns in NOT_APPLYING.items()
+        if "another" not in why
+        for p in patterns.split()
+    ]
+    assert [name for name in [*USED, *listed] if f"`{name}`" not in options] == []
+    settings = (ROOT / "docs" / "settings.md").read_text(encoding="utf-8")
+    assert [
+        n for n in [*Settings.model_fields, *PaperSettings.model_fields] if f"`{n}`" not in settings
+    ] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
