@@ -56,7 +56,7 @@ def test_jacobians_match_finite_differences(kind):
         )
         assert emulator.basis.terms == 3
     directions = Directions(np.linalg.qr(rng.normal(size=(6, 3)))[0].T)
-    at = emulator.localize(rng.normal(size=(2, 6)), np.array([1, 2]), directions)(slice(None))
+    at = emulator.localize(rng.normal(size=(2, 6)), np.array([1, 2]), directions)(np.arange(2))
     move = rng.normal(size=(2, 3))
     differences = [
         (at(move + 1e-4 * unit)[0] - at(move - 1e-4 * unit)[0]) / 2e-4 for unit in np.eye(3)

@@ -77,7 +77,7 @@ class Terms:
     lower: Floats
     upper: Floats
 
-    def take(self, members: Ints | slice) -> "Terms":
+    def take(self, members: Ints) -> "Terms":
         return Terms(self.matrix, self.lower[members], self.upper[members])
 
     def shifted(self, offset: Floats) -> "Terms":

@@ -62,18 +62,29 @@ def minimize(
     matrix = scipy.linalg.block_diag(data.matrix, np.eye(len(linear)))
     terms = Terms(matrix, np.c_[data.lower, direct.lower], np.c_[data.upper, direct.upper])
     size = max(_JACOBIAN_ENTRIES // (matrix.shape[1] * max(pull.shape[1], matrix.shape[1])), 1)
-    found = [
-        _descend(batch_of(rows), linear, terms.take(rows), pull[rows], steps)
-        for rows in (slice(first, first + size) for first in range(0, len(origin), size))
-    ]
-    moves, converged = (np.concatenate(part) for part in zip(*found, strict=True))
-    return Minima(origin + directions.displacement(moves), converged)
+
+    def solve(rows: Ints, guess: Floats) -> list[Floats]:
+        found = [
+            _descend(batch_of(part), linear, terms.take(part), pull[part], guess, steps)
+            for part in np.array_split(rows, -(-len(rows) // size))
+        ]
+        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+    moves, loss, converged = solve(np.arange(len(origin)), np.zeros(pull.shape[1]))
+    # A long first step can end in a false minimum, far from any run. Try where the others went.
+    lengths = np.sum(moves**2, axis=1)
+    astray = np.flatnonzero(lengths > 2 * np.median(lengths) + 10)
+    if start is None and len(astray):
+        again, new_loss, settled = solve(astray, np.median(moves, axis=0))
+        better = new_loss < loss[astray]
+        moves[astray[better]], converged[astray[better]] = again[better], settled[better]
+    return Minima(origin + directions.displacement(moves), converged.astype(bool))
 
 
 def _descend(
-    linearize: Linearization, linear: Floats, terms: Terms, pull: Floats, steps: int
-) -> tuple[Floats, Mask]:
-    """Levenberg-Marquardt, with a damping for each member."""
+    linearize: Linearization, linear: Floats, terms: Terms, pull: Floats, guess: Floats, steps: int
+) -> tuple[Floats, Floats, Mask]:
+    """Levenberg-Marquardt, with a damping for each member: the moves, losses and convergence."""
 
     def evaluate(move: Floats) -> tuple[Floats, Floats]:
         eta, jacobian = linearize(move)
@@ -82,7 +93,7 @@ def _descend(
     def loss(residuals: Floats, move: Floats) -> Floats:
         return (np.sum(residuals**2, axis=1) + np.sum((move - pull) ** 2, axis=1)) / 2
 
-    move, damping = np.zeros_like(pull), np.zeros(len(pull))
+    move, damping = np.tile(guess, (len(pull), 1)), np.zeros(len(pull))
     residuals, jacobian = evaluate(move)
     if pull.any():
         idle = np.zeros((len(pull), terms.matrix.shape[1]))
@@ -107,4 +118,4 @@ def _descend(
         damping = np.where(better, damping / 4, 8 * damping + 1)
         if converged.all():
             break
-    return move, converged
+    return move, current, converged

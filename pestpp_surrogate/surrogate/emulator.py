@@ -82,7 +82,7 @@ class Emulator(Protocol):
 
     def localize(
         self, start: Floats, members: Ints, directions: Directions
-    ) -> Callable[[slice], Linearization]:
+    ) -> Callable[[Ints], Linearization]:
         """Prepares moves from `start`; the result serves any batch of its rows."""
 
 

@@ -75,13 +75,13 @@ class FocusedEmulator:
 
     def localize(
         self, start: Floats, members: Ints, directions: Directions
-    ) -> Callable[[slice], Linearization]:
+    ) -> Callable[[Ints], Linearization]:
         kernel_batch = self.kernel_path.localize(start, members, directions)
         deep = self.deep_path
         if not deep.share.any():
             return kernel_batch
 
-        def batch(rows: slice) -> Linearization:
+        def batch(rows: Ints) -> Linearization:
             networks = deep.networks.take(members[rows] % FOLDS)
             by_network = deep.inputs.linearization(networks, start[rows], directions)
             by_kernel = kernel_batch(rows)

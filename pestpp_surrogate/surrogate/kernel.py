@@ -17,7 +17,9 @@ from .backend import Tensor, graph, tf
 from .expansion import principal_axes
 
 _CONSTANT = 10.0
-_LOG_BOUNDS = [(-12.0, 8.0), (-3.0, 3.0), (-17.0, 2.0)]
+_LOG_BOUNDS = [(-12.0, 3.0), (-3.0, 3.0), (-17.0, 0.0)]
+"""Of amplitude, length and nugget. Without the linear path, predictions far from the runs would
+return to the runs' mean, which fits the data; the cap on the amplitude keeps it in play."""
 _LOG_WEIGHT_SD = 3.0
 _STRAY_RATIO = 5.0
 

@@ -135,7 +135,7 @@ class KernelPath:
 
     def localize(
         self, start: Floats, lineage: Ints, directions: Directions
-    ) -> Callable[[slice], Linearization]:
+    ) -> Callable[[Ints], Linearization]:
         centred = start - self.centre
 
         def inner_products(fit: SolvedPatch) -> tuple[tuple[Floats, ...], list[Tensor]]:
@@ -155,7 +155,7 @@ class KernelPath:
 
         products = in_parallel(inner_products, [fit for _, fit in self.solved])
 
-        def batch(rows: slice) -> Linearization:
+        def batch(rows: Ints) -> Linearization:
             arguments = []
             for (span, fit), (by_member, shared) in zip(self.solved, products, strict=True):
                 own_runs = (self.runs.lineage == number for number in lineage[rows])

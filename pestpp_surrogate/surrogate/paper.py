@@ -42,7 +42,7 @@ class PaperEmulator:
 
     def localize(
         self, start: Floats, members: Ints, directions: Directions
-    ) -> Callable[[slice], Linearization]:
+    ) -> Callable[[Ints], Linearization]:
         return lambda rows: self.inputs.linearization(
             self.networks.take(members[rows]), start[rows], directions
         )
