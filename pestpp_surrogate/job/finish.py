@@ -58,7 +58,7 @@ def conclude(rounds: Rounds) -> tuple[Saved, Floats, list[checks.Check]]:
         predicted = trained.predict(latent)[0]
     else:
         predicted = proposal.predicted[[position[place] for place in ensemble.places]]
-    anchors = prior.space.latent(prior.native(ensemble.places))
+    anchors = prior.latent(ensemble.places)
     saved = Saved(conditioning, trained, ensemble.labels, ensemble.places, anchors)
 
     weighted = conditioning.weighted
@@ -110,7 +110,7 @@ def _next_move(rounds: Rounds, trained: Trained, ensemble: Ensemble, latent: Flo
     )
     position = {place: at for at, place in enumerate(places.tolist())}
     space = state.case.prior.space
-    after = space.latent(space.native(moved.latent[[position[place] for place in ensemble.places]]))
+    after = space.within_bounds(moved.latent[[position[place] for place in ensemble.places]])
     sd = space.expansion.sd
     spread = np.sum(latent.var(axis=0, ddof=1) * sd**2)
     return float(

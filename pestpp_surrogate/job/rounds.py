@@ -116,7 +116,7 @@ class Rounds:
         latent = minima.latent
         if step.kind == MEMBERS:
             # What is predicted, like what is run, is the realization after clipping.
-            latent = prior.space.latent(prior.space.native(latent))
+            latent = prior.space.within_bounds(latent)
         mean, sd = trained.predict(latent)
         emulator, runs = trained.emulator, history.runs(weighted)
         proposal = Proposal(
@@ -159,6 +159,7 @@ class Rounds:
             self._fresh = max(self._fresh, entry.later.members) + len(places)
             self.ensemble = self._keeper.keep_explorers(number, proposed, new, self.ensemble)
         else:
+            del self.ensemble  # Frees its rows before the next are gathered.
             launched = {int(place) for place, run in zip(tried, runs, strict=True) if run}
             self.ensemble = self._keeper.keep_best(number, proposed, new, launched)
         state.write(number, self.ensemble)

@@ -41,7 +41,7 @@ class State:
 
     def members(self, places: Ints) -> Members:
         prior = self.case.prior
-        anchors = prior.space.latent(prior.native(places))
+        anchors = prior.latent(places)
         return self.conditioning.members(
             places, anchors, places == prior.base, self.case.settings.method != "de"
         )

@@ -1,5 +1,6 @@
 """The parameter table: transforms, ties and bounds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -82,7 +83,7 @@ class Parameters:
         rows[:, children] = rows[:, parents] * ratio
         return rows
 
-    def count_near_bounds(self, rows: Floats) -> tuple[Ints, Ints]:
+    def count_near_bounds(self, rows: Iterable[Floats]) -> tuple[Ints, Ints]:
         """How many rows of the adjustable parameters lie within 1% of each transformed bound."""
         columns = self.adjustable
         lower, upper = (self.transform(self[c][columns], columns) for c in ("parlbnd", "parubnd"))

@@ -50,6 +50,12 @@ class Space:
             latent[part] = self.expansion.project(values)
         return latent
 
+    def within_bounds(self, latent: Floats) -> Floats:
+        """The latent vectors of the rows that these become."""
+        return np.concatenate(
+            [self.latent(self.native(latent[part])) for part in _in_parts(len(latent))]
+        )
+
     def native(self, latent: Floats) -> Floats:
         rows = np.empty((len(latent), len(self.parameters.names)))
         for part in _in_parts(len(latent)):
@@ -93,6 +99,12 @@ class Prior:
         while label in self.place_of:
             label += "_"
         return label
+
+    def latent(self, places: Ints) -> Floats:
+        latent = np.empty((len(places), self.space.expansion.terms))
+        for part in _in_parts(len(places)):
+            latent[part] = self.space.latent(self.native(places[part]))
+        return latent
 
     def native(self, places: Ints) -> Floats:
         rows = self.rows[places.clip(max=len(self.rows) - 1)]

@@ -195,15 +195,22 @@ def _par_text(parameters: Parameters, row: Floats) -> str:
 
 
 def _moments(parameters: Parameters, rows: Floats) -> Floats:
-    values = parameters.transform(rows[:, parameters.adjustable], parameters.adjustable)
-    return np.array([values.mean(axis=0), values.std(axis=0, ddof=int(len(rows) > 1))])
+    """Row by row, since a copy of the ensemble may not fit in memory."""
+    columns = parameters.adjustable
+    mean, squares = np.zeros((2, len(columns)))
+    for count, row in enumerate(rows, 1):
+        values = parameters.transform(row[columns], columns)
+        change = values - mean
+        mean += change / count
+        squares += change * (values - mean)
+    return np.array([mean, np.sqrt(squares / max(len(rows) - 1, 1))])
 
 
 def _changes(parameters: Parameters, prior: Floats, rows: Floats) -> pd.DataFrame:
     """The table of `.pcs.csv`, in transformed units."""
     columns = parameters.adjustable
     current = _moments(parameters, rows)
-    at_lower, at_upper = parameters.count_near_bounds(rows[:, columns])
+    at_lower, at_upper = parameters.count_near_bounds(row[columns] for row in rows)
 
     def ratio(top: Floats, bottom: Floats) -> Floats:
         return np.abs(top / np.where(bottom == 0, np.nan, bottom))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ..pest.control import ControlFile
 from .layout import Series, short_name
@@ -47,6 +48,11 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
             axis.plot(runs, middle, "o-", color=COLOURS[side.name], markersize=4)
         axis.axhline(counts.sum() if group is None else counts[group], **_TRUE)
         axis.set(yscale="log", xlim=(0, None), title=plain(short_name(group)) if group else "")
+        bottom, top = axis.get_ylim()
+        axis.set_ylim(bottom, max(top, 10 * bottom))
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 3) if top < 100 * bottom else (1,)))
+        axis.yaxis.set_major_formatter("{x:g}")
+        axis.tick_params(axis="y", which="minor", labelleft=False)
     figure.supxlabel("model runs spent", size=9)
     figure.supylabel("phi", size=9)
     add_legend(figure, [side.name for side in tools], {"number of observations": _TRUE})
@@ -100,10 +106,7 @@ def series_fit(control: ControlFile, sides: list[Side], series: list[Series]) ->
     series = sorted(series, key=lambda found: -misfit[found.rows].sum())[:_MOST_PANELS]
     figure, axes = panels(len(series), 4 if len(series) > 9 else 3, 2.2)
     for axis, found in zip(axes, series, strict=True):
-        # A long first period would squeeze the rest of the record into a corner.
-        steps = np.diff(found.times)
-        start = int(steps[0] > 10 * steps[1:].sum())
-        rows, times = found.rows[start:], found.times[start:]
+        rows, times = found.rows, found.times
         for side in shown:
             low, middle, high = np.quantile(side.outputs[:, rows], [0.05, 0.5, 0.95], axis=0)
             axis.fill_between(times, low, high, color=COLOURS[side.name], alpha=0.25, linewidth=0)
@@ -148,7 +151,8 @@ def forecasts(
             edges = np.histogram_bin_edges(pooled, 28, tuple(np.quantile(pooled, [0.005, 0.995])))
             for side, values in zip(shown, samples, strict=True):
                 shares = np.histogram(values, edges)[0] / max(len(values), 1)
-                axis.stairs(shares, edges, fill=True, color=COLOURS[side.name], alpha=0.45)
+                axis.stairs(shares, edges, fill=True, color=COLOURS[side.name], alpha=0.15)
+                axis.stairs(shares, edges, color=COLOURS[side.name], linewidth=1.2)
         if truth is not None and np.isfinite(truth.outputs[row]):
             axis.axvline(truth.outputs[row], **_TRUE)
         axis.set(title=plain(short_name(control.observations.names[row])), yticks=[])

@@ -29,6 +29,8 @@ def panels(count: int, across: int, height: float) -> tuple[Figure, list[Any]]:
     """`height` is that of one row, in inches."""
     across = min(across, max(count, 2))
     down = -(-count // across)
+    across += count % across == 1 and down > 2  # Spares a last row with one panel.
+    down = -(-count // across)
     figure = Figure((WIDTH, height * down + 0.4), layout="constrained")
     return figure, [figure.add_subplot(down, across, place + 1) for place in range(count)]
 

@@ -71,7 +71,8 @@ class Geometry:
                 elif len(inside) == len(owners):
                     shape = block.sd, block.modes, None  # type: ignore[assignment]
                 else:
-                    rows = block.modes[:, inside] * block.sd[:, None]
+                    rows = block.modes[:, inside]
+                    rows *= block.sd[:, None]
                     sd, modes = principal_axes(rows)
                     shape = sd, modes, rows @ modes.T / sd  # type: ignore[assignment]
                 self._parts.append(_Part(int(group), span, block.columns[inside], *shape))
