@@ -1,5 +1,6 @@
 """Time and memory at real sizes, with 300 runs supplied. `--million` adds 1,000,000 parameters."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -12,7 +13,12 @@ from scipy.ndimage import gaussian_filter1d
 from pestpp_surrogate.pest.ensembles import write_ensemble
 
 REALIZATIONS, MULTIPLIERS, TIMES, WIDTH = 300, 50, 100, 500
-SIZES = [(10_000, 10_000), (100_000, 1_000), (100_000, 10_000)]
+SIZES = [
+    (10_000, 10_000, "ensemble"),
+    (100_000, 1_000, "ensemble"),
+    (100_000, 10_000, "ensemble"),
+    (100_000, 10_000, "bounds"),
+]
 CONTROL = """pcf version=2
 * control data keyword
 ies_par_en prior.bin
@@ -71,18 +77,31 @@ def write_case(folder: Path, parameters: int, observations: int) -> None:
     (folder / "case.pst").write_text(CONTROL.format(dense=parameters > 100_000))
 
 
-def measure(parameters: int, observations: int) -> dict[str, float]:
+def measure(parameters: int, observations: int, prior: str) -> dict[str, float]:
     folder = WORK / "size"
     shutil.rmtree(folder, ignore_errors=True)
     write_case(folder, parameters, observations)
-    job, page = timed(folder, "case.pst", "--budget", 0), timed(folder, "compare", "case.pst")
+    flags = []
+    if prior == "bounds":
+        (folder / "prior.bin").rename(folder / "case.0.par.bin")
+        (folder / "runs.bin").rename(folder / "case.0.obs.bin")
+        control = re.sub(r"ies_.*\n", "", (folder / "case.pst").read_text())
+        (folder / "case.pst").write_text(control.replace("keyword", "keyword\npar_sigma_range 18"))
+        flags = ["--reuse"]
+    job = timed(folder, "case.pst", "--budget", 0, *flags)
+    page = timed(folder, "compare", "case.pst")
     return {"job, s": job["seconds"], "job, GiB": job["GiB"], "compare, s": page["seconds"]}
 
 
 if __name__ == "__main__":
-    sizes = SIZES + [(1_000_000, 10_000)] * ("--million" in sys.argv)
+    sizes = SIZES + [(1_000_000, 10_000, "ensemble")] * ("--million" in sys.argv)
     rows = [
-        {"parameters": f"{p:,}", "observations": f"{o:,}", **once(f"size {p} {o}", measure, p, o)}
-        for p, o in sizes
+        {
+            "parameters": f"{p:,}",
+            "observations": f"{o:,}",
+            "prior": prior,
+            **once(f"size {p} {o} {prior}", measure, p, o, prior),
+        }
+        for p, o, prior in sizes
     ]
     print(markdown(pd.DataFrame(rows)))

@@ -1,11 +1,11 @@
 """Builds the PEST set-up with pyEMU's PstFrom: a K per cell, noisy heads and the prior."""
 
-import io
+import json
 import shutil
 import subprocess
+import sys
 import tempfile
-import warnings
-from contextlib import redirect_stdout
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,68 +22,64 @@ NAME = "freyberg"
 _LN_K_SD, _CORRELATION_LENGTH = 0.8, 2000.0
 
 
-def build_case(
-    folder: Path,
-    *,
-    truth: int = 0,
-    noise_sd: float = 0.1,
-    realizations: int = 1000,
-    every_cell: bool = False,
-    pumping: float = 1.0,
-    recharge: float = 1.0,
-) -> Path:
-    """Writes `freyberg.pst`, `prior.jcb`, `truth.par.csv` and `truth.obs.csv` into `folder`.
+@dataclass(frozen=True)
+class Variant:
+    truth: int = 0
+    """Seeds the true field and the noise."""
+    noise_sd: float = 0.1
+    realizations: int = 1000
+    every_cell: bool = False
+    """Whether all unobserved heads are forecasts, or those at a dozen cells."""
+    pumping: float = 1.0
+    recharge: float = 1.0
 
-    `truth` seeds the true field and the noise. Heads away from the observation wells, at a dozen
-    cells or at `every_cell`, are forecasts with no weight.
-    """
-    program = find_mf6()
-    unobserved = (
-        [(i + 1, j + 1) for i, j in np.argwhere(aquifer.active_cells())]
-        if every_cell
-        else aquifer.UNOBSERVED
-    )
-    cells = {
-        f"fr{row}c{column}": (row, column)
-        for row, column in unobserved
-        if (row, column) not in aquifer.OBSERVED
-    }
-    cells = {f"r{row}c{column}": (row, column) for row, column in aquifer.OBSERVED} | cells
-    # pyEMU reports at length on the screen, and empties the folder that it builds in.
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        redirect_stdout(io.StringIO()),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore")
-        model, built = Path(scratch, "model"), Path(scratch, "built")
-        grid = aquifer.write_model(model, cells, pumping, recharge)
-        _simulate(program, model)
-        pst, covariance = _parameterize(model, built, grid)
 
-        rng = np.random.default_rng([1988, truth])
-        true_k = _draw(pst, covariance, 1, rng).set_axis(["truth"])
-        field = np.full((aquifer.ROWS, aquifer.COLUMNS), aquifer.MEAN_K)
-        field[tuple(pst.parameter_data[axis].astype(int) for axis in "ij")] = true_k.iloc[0]
-        np.savetxt(model / aquifer.K_FILE, field)
-        _simulate(program, model)
-        instructions = pyemu.pst_utils.InstructionFile(str(built / f"{aquifer.HEADS_FILE}.ins"))
-        heads = instructions.read_output_file(str(model / aquifer.HEADS_FILE))["obsval"][
-            pst.obs_names
-        ]
-        _observe(pst, heads, noise_sd, rng)
-
-        prior = _draw(pst, covariance, realizations, np.random.default_rng(2024))
-        pyemu.ParameterEnsemble(pst, prior).to_binary(str(built / "prior.jcb"))
-        true_k.to_csv(built / "truth.par.csv", index_label="real_name")
-        heads.to_frame("truth").T.to_csv(built / "truth.obs.csv", index_label="real_name")
-        pst.model_command = [_command(program, built)]
-        pst.write(str(built / f"{NAME}.pst"), version=2)
+def build_case(folder: Path, **variant: Any) -> Path:
+    """Writes `freyberg.pst`, `prior.jcb`, `truth.par.csv` and `truth.obs.csv` into `folder`."""
+    command = [sys.executable, "-m", __name__, str(find_mf6()), json.dumps(variant)]
+    # PstFrom logs into the working directory and changes it, so it gets a process of its own.
+    with tempfile.TemporaryDirectory() as scratch:
+        done = subprocess.run(
+            command, cwd=scratch, capture_output=True, text=True, errors="replace"
+        )
+        if done.returncode:
+            reason = done.stderr.strip().splitlines()[-1:]
+            raise SurrogateError(f"could not build the example: {''.join(reason)}")
         unused = shutil.ignore_patterns(
             "org", "mult*", "*.py", "*.lst", "*.log", "*.zone", "model*"
         )
-        shutil.copytree(built, folder, ignore=unused, dirs_exist_ok=True)
+        shutil.copytree(Path(scratch, "built"), folder, ignore=unused, dirs_exist_ok=True)
     return folder / f"{NAME}.pst"
+
+
+def _build(program: Path, model: Path, built: Path, variant: Variant) -> None:
+    everywhere = [(i + 1, j + 1) for i, j in np.argwhere(aquifer.active_cells())]
+    cells = {f"r{row}c{column}": (row, column) for row, column in aquifer.OBSERVED}
+    for row, column in everywhere if variant.every_cell else aquifer.UNOBSERVED:
+        if (row, column) not in aquifer.OBSERVED:
+            cells[f"fr{row}c{column}"] = row, column
+    grid = aquifer.write_model(model, cells, variant.pumping, variant.recharge)
+    subprocess.run([program], cwd=model, check=True)
+    pst, covariance = _parameterize(model, built, grid)
+
+    rng = np.random.default_rng([1988, variant.truth])
+    true_k = _draw(pst, covariance, 1, rng).set_axis(["truth"])
+    field = np.full((aquifer.ROWS, aquifer.COLUMNS), aquifer.MEAN_K)
+    field[tuple(pst.parameter_data[axis].astype(int) for axis in "ij")] = true_k.iloc[0]
+    np.savetxt(model / aquifer.K_FILE, field)
+    subprocess.run([program], cwd=model, check=True)
+    instructions = pyemu.pst_utils.InstructionFile(str(built / f"{aquifer.HEADS_FILE}.ins"))
+    heads = instructions.read_output_file(str(model / aquifer.HEADS_FILE))["obsval"]
+    _observe(pst, heads, variant.noise_sd, rng)
+
+    prior = _draw(pst, covariance, variant.realizations, np.random.default_rng(2024))
+    pyemu.ParameterEnsemble(pst, prior).to_binary(str(built / "prior.jcb"))
+    true_k.to_csv(built / "truth.par.csv", index_label="real_name")
+    heads[pst.obs_names].to_frame("truth").T.to_csv(
+        built / "truth.obs.csv", index_label="real_name"
+    )
+    pst.model_command = [_command(program, built)]
+    pst.write(str(built / f"{NAME}.pst"), version=2)
 
 
 def _parameterize(model: Path, built: Path, grid: Any) -> tuple[Any, Any]:
@@ -150,7 +146,10 @@ def _command(program: Path, folder: Path) -> str:
     return f"./{program.name}"
 
 
-def _simulate(program: Path, folder: Path) -> None:
-    done = subprocess.run([program], cwd=folder, capture_output=True, text=True, errors="replace")
-    if done.returncode:
-        raise SurrogateError(f"{program} could not run the example:\n{done.stdout[-800:]}")
+if __name__ == "__main__":
+    _build(
+        Path(sys.argv[1]),
+        Path.cwd() / "model",
+        Path.cwd() / "built",
+        Variant(**json.loads(sys.argv[2])),
+    )

@@ -1,6 +1,7 @@
 """The one place that finds and decodes users' files, however they were saved."""
 
 import codecs
+import locale
 import os
 import re
 from collections.abc import Iterator
@@ -56,7 +57,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def encoding_of(data: bytes) -> str:
-    """By the byte-order mark, else UTF-8 where that fits, else the Western Windows code page."""
+    """By the byte-order mark; else the first that fits of UTF-8, the system's and Windows-1252."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -65,7 +66,7 @@ def encoding_of(data: bytes) -> str:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if data.isascii():
         return "utf-8"
-    for encoding in ("utf-8", "cp1252"):
+    for encoding in ("utf-8", locale.getencoding(), "cp1252"):
         try:
             data.decode(encoding)
         except UnicodeDecodeError:

@@ -40,7 +40,7 @@ def run_job(case: Case, show_bar: bool = False) -> tuple[State, Finished]:
         elif case.control.options.count("noptmax") in (0, -2):
             finished = Finished(0, run_once(state))
         else:
-            finished = Finished(0, run_prior(state, first, len(first.places)))
+            finished = Finished(0, run_prior(state, first, first.runs * manager.rules.attempts))
         close_report(state, opening, finished)
     return state, finished
 

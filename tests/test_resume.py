@@ -200,3 +200,26 @@ def test_a_restart_skips_the_prior_runs(toy):
     assert (result.runs["reused"], len(toy.launches)) == (11, 30)
     assert toy.result("phi.actual")["total_runs"].iloc[0] == 1
     assert result.phi.median() < 20
+
+
+def test_phi_factors_apply_when_no_run_at_hand_is_of_this_prior(toy):
+    write_iterations(toy, toy.folder)
+    del toy.options["ies_par_en"]
+    toy.obs["obgnme"] = ["head"] * 3 + ["flow"] * 3 + ["future"]
+    toy.options["ies_phi_factor_file"] = toy.put(
+        "factors.csv", "head,0.99\nflow,0.01\nspare,1\n"
+    ).name
+    toy.write().run(budget=0, reuse=True)
+    weights = toy.result("adjusted.obs_data")["weight"]
+    assert weights["o0"] > 3 * weights["o3"]
+    assert "in no group: spare" in (toy.folder / "case_kldnn.rec").read_text()
+
+
+def test_model_files_that_look_like_results_still_reach_the_workers(toy):
+    for name in ("case.1.ref", "case.rst", "case.1.par.csv", "case.rec"):
+        toy.put(name, "")
+    assert [n for n in toy.case().simulator.files if n.startswith("case")] == [
+        "case.1.ref",
+        "case.pst",
+        "case.rst",
+    ]

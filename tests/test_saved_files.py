@@ -106,3 +106,19 @@ def test_fortran_may_drop_the_exponent_letter():
     assert number("1.5-100") == 1.5e-100
     with pytest.raises(ValueError, match="1_0"):
         number("1_0")
+
+
+def test_the_labels_may_be_in_any_column(toy):
+    table = read_ensemble(toy.put("moved.csv", "b,Real_Name,a\n1.5,007,2.5\n"))
+    assert table.to_dict("index") == {"007": {"b": 1.5, "a": 2.5}}
+
+
+def test_a_run_count_that_cannot_be_read_is_not_skipped(toy):
+    toy.put("case.phi.actual.csv", 'iteration,total_runs\n0,12\n1,"1,047"\n')
+    with pytest.raises(InputError, match="line 3"):
+        toy.case().budget()
+
+
+def test_a_mistyped_section_is_not_skipped_in_silence(toy):
+    toy.put("case.pst", toy.path.read_text().replace("keyword", "keywords"))
+    assert "control data keywords" in toy.case().control.notes[0]

@@ -15,7 +15,7 @@ from ..surrogate.newton import newton_step
 from .likelihood import Terms
 
 _MOST_FREE_TERMS = 1500
-_JACOBIAN_ENTRIES = 8_000_000
+_JACOBIAN_ENTRIES = 2_500_000
 _TOLERANCE = 0.02
 """A member has converged once a full step promises less than this fall in its loss (or 1%)."""
 

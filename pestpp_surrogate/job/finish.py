@@ -58,6 +58,9 @@ def conclude(rounds: Rounds) -> tuple[Saved, Floats, list[checks.Check]]:
         predicted = trained.predict(latent)[0]
     else:
         predicted = proposal.predicted[[position[place] for place in ensemble.places]]
+    predicted[:, np.all([np.isnan(entry.cleaned) for entry in state.history.entries], axis=0)] = (
+        np.nan
+    )
     anchors = prior.latent(ensemble.places)
     saved = Saved(conditioning, trained, ensemble.labels, ensemble.places, anchors)
 

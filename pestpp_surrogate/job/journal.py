@@ -85,7 +85,8 @@ def job_key(case: Case) -> str:
                 "measurements",
                 "transforms",
                 "paper",
-            }
+            },
+            exclude_defaults=True,
         ),
         None if settings.method == "auto" and not case.is_trial else case.budget()[0],
         [prior.seed, prior.labels, prior.size, prior.space.clipped, case.reused.labels],

@@ -35,15 +35,17 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
         lines["Plan"] = whole_plan(first).describe()
         if first.budget != budget:
             lines["Plan"] += f" (made for {first.budget:,} runs; what is left will be planned anew)"
-    notes = [*prior.notes, *case.noise.notes, *case.weighting.notes, *_warnings(case, budget)]
+    notes = [
+        *control.notes,
+        *prior.notes,
+        *case.noise.notes,
+        *case.weighting.notes,
+        *_warnings(case, budget),
+    ]
     notes += [
         f"Option {key} does not apply: {why}."
         for key, why in control.options.not_applying().items()
     ]
-    if control.has_prior_information:
-        notes.append(
-            "Prior information is left out, as in pestpp-ies; see the setting measurements."
-        )
     return "\n".join([facts(lines), *(facts({"Note": note}) for note in notes)])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import SurrogateError, some
 from ..pest.results import Ensemble
 from ..pest.weighting import conflicts
@@ -35,8 +35,11 @@ def run_prior(state: State, plan: Round, allowed: int) -> Ensemble:
     real = {runs[at].place: runs[at].outputs for at in usable if runs[at].is_prior}
     shown = np.union1d(np.arange(prior.size), plan.places)
     ensemble = state.ensemble(dict(zip(shown.tolist(), prior.native(shown), strict=True)), real)
-    if len(real) > 1:
-        _settle_weights(state, ensemble)
+    # After a restart there may be no runs of this prior; the earliest at hand then stand in.
+    judged = [runs[at] for at in usable if runs[at].is_prior or len(real) < 2]
+    if len(judged := judged if len(real) > 1 else judged[: prior.size]) > 1:
+        places, outputs = np.array([r.place for r in judged]), np.array([r.outputs for r in judged])
+        _settle_weights(state, ensemble, places, outputs)
     state.write(0, ensemble)
     state.write_noise()
 
@@ -69,6 +72,7 @@ def _gather(state: State, plan: Round, allowed: int) -> list[_Run]:
             done.add(place)
         if outputs is not None:
             runs.append(_Run(place, label, prior.space.latent(row[None])[0], outputs, is_prior))
+    case.reused.rows.clear()  # Their latent vectors are all that is needed from here on.
     new = plan.places[~np.isin(plan.places, list(done))]
     rows = prior.native(new)
     made = state.run(new, rows, 0, allowed)
@@ -78,13 +82,11 @@ def _gather(state: State, plan: Round, allowed: int) -> list[_Run]:
     return runs
 
 
-def _settle_weights(state: State, prior: Ensemble) -> None:
+def _settle_weights(state: State, prior: Ensemble, places: Ints, outputs: Floats) -> None:
     """In the order of pestpp-ies: conflicts, bad realizations, phi factors."""
     case, control = state.case, state.case.control
     observations, weights = control.observations, case.weighting.weights.copy()
-    table = conflicts(
-        observations, weights, prior.outputs, state.targets(prior.places), control.options
-    )
+    table = conflicts(observations, weights, outputs, state.targets(prior.places), control.options)
     state.results.write_table("0.pdc", table)
     conflicting = observations.names.isin(table.index)
     if len(table):
@@ -102,14 +104,14 @@ def _settle_weights(state: State, prior: Ensemble) -> None:
     )
     state.conditioning = replace(state.conditioning, weights=weights)
 
-    bad = np.zeros(len(prior.was_run), bool)
+    bad = np.zeros(len(places), bool)
     if not case.is_trial:
-        bad = state.drop_bad(prior.places[prior.was_run], prior.outputs, 0)
+        bad = state.drop_bad(places, outputs, 0)
     if bad.sum() > len(bad) - 2:
         raise SurrogateError(
             "fewer than 2 prior realizations pass ies_bad_phi and drop_violations. Loosen them."
         )
-    squares = observations.squares(prior.outputs[~bad], prior.targets[~bad], weights)
+    squares = observations.squares(outputs[~bad], state.targets(places[~bad]), weights)
     weights = case.weighting.balanced(squares, weights)
     state.conditioning = replace(state.conditioning, weights=weights)
     if len(table) or (weights != observations["weight"]).any():

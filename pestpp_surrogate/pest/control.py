@@ -35,6 +35,12 @@ _OPTIONAL_NUMBERS = (
     "upper_bound",
 )
 _NAMES = ("parnme", "partrans", "pargp", "partied", "obsnme", "obgnme")
+_SECTIONS = {
+    *("", "control data", "singular value decomposition", "regularisation", "regularization"),
+    *("parameter groups", "parameter data", "observation groups", "observation data"),
+    *("model command line", "model input/output", "model input", "model output"),
+    "prior information",
+}
 _BLANKS = ("", "nan", "na", "n/a", "none", "null", "<na>")
 
 
@@ -48,7 +54,7 @@ class ControlFile:
     templates: list[tuple[str, str]]
     instructions: list[tuple[str, str]]
     """Pairs of a PEST file and a model file, spelt as in the control file."""
-    has_prior_information: bool
+    notes: list[str]
     files: list[Path]
     """The control file and its external tables."""
 
@@ -107,7 +113,7 @@ def read_control(
         options,
         [text for _, text in sections.lines.get("model command line", [])],
         *_file_pairs(sections, counts.get("ntplfle"), found),
-        "prior information" in sections.lines or "prior information" in sections.external,
+        _skipped(sections),
         sections.files,
     )
     if faults is None:
@@ -131,6 +137,18 @@ def forecast_names(control: ControlFile) -> list[str]:
             f"{control.path}: forecasts that are no observations: {some(unknown)}. Correct them."
         )
     return names
+
+
+def _skipped(sections: Sections) -> list[str]:
+    titles = {*sections.lines, *sections.external}
+    notes = [
+        f"Section '* {title}' is unknown, and is skipped." for title in sorted(titles - _SECTIONS)
+    ]
+    if "prior information" in titles:
+        notes.append(
+            "Prior information is left out, as in pestpp-ies; see the setting measurements."
+        )
+    return notes
 
 
 def _classic_counts(sections: Sections, faults: Faults) -> dict[str, int]:

@@ -85,16 +85,14 @@ def quoted(cell: str) -> str:
 def _read_csv(path: Path) -> tuple[list[str], list[str], Floats]:
     rows = read_rows(path)
     header = header_names(next(rows))
-    named = [place for place, name in enumerate(header[1:]) if name]
+    first = header.index("real_name") if "real_name" in header else 0
+    named = [place for place, name in enumerate(header) if name and place != first]
     labels, values = [], []
     for row in rows:
-        cells = fitted(row, len(header))
-        if not cells[0]:
-            raise InputError(f"{row.where}: the first column is blank. Give the row a label.")
-        labels.append(cells[0])
-        values.append(numbers(cells[1:])[named])
-    return (
-        labels,
-        [header[1 + at] for at in named],
-        np.array(values).reshape(len(labels), len(named)),
-    )
+        cells = fitted(row, max(len(header), 1))
+        if not cells[first]:
+            raise InputError(f"{row.where}: the row has no label. Give it one.")
+        labels.append(cells[first])
+        cells[first] = "0"
+        values.append(numbers(cells)[named])
+    return labels, [header[at] for at in named], np.array(values).reshape(len(labels), len(named))

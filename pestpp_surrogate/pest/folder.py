@@ -7,11 +7,13 @@ import pandas as pd
 
 from ..errors import InputError
 from .ensembles import read_ensemble
-from .tables import fitted, header_names, numbers, read_rows
+from .tables import header_names, numbers, read_rows
 
 RESULT_ENDING = (
-    r"\.((\d+|rejected\.\d+|reinflat\w*\.\d+|mean|base|adjusted|phi|obs\+noise|weights|compare)\..*"
-    r"|rec|log|rmr|rns|rnu|rnj|rst|summary\.json|surrogate\.npz)"
+    r"\.(((rejected|reinflat\w*)\.)?(\d+|mean|base)\.(par|obs|predicted|pcs|pdc)\.(csv|jcb|bin)"
+    r"|(\d+\.)?(base|mean)\.(par|rei)|phi\.\w+\.csv|compare\.(csv|html)"
+    r"|(obs\+noise|weights|adjusted\.\w+)\.(csv|jcb|bin)"
+    r"|rec|log|rmr|rns|summary\.json|surrogate\.npz)"
 )
 """What follows the case name in the name of a result file."""
 
@@ -41,5 +43,12 @@ def runs_by_iteration(stem: Path) -> dict[int, int]:
         raise InputError(
             f"{header.where}: expected 'iteration,total_runs'. Restore or remove the file."
         )
-    pairs = (numbers(fitted(row, len(row.cells) + 2)[:2]) for row in rows)
-    return {int(pair[0]): int(pair[1]) for pair in pairs if pair.min() >= 0}
+    spent = {}
+    for row in rows:
+        iteration, runs = numbers([*row.cells, ""][:2])
+        if not (iteration >= 0 and runs >= 0):
+            raise InputError(
+                f"{row.where}: expected two whole numbers first. Restore or remove the file."
+            )
+        spent[int(iteration)] = int(runs)
+    return spent

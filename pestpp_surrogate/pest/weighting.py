@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Mask
-from ..errors import Faults, InputError, refuse
+from ..errors import Faults, InputError, refuse, some
 from ..text import locate
 from .control import ControlFile
 from .ensembles import columns_of, read_ensemble
@@ -63,6 +63,10 @@ def load_weighting(control: ControlFile, weights: Floats) -> Weighting:
         else:
             shares = _read_factors(files[-1])
         factors = _tagged(shares, observations, weights, files[-1])
+        if idle := [
+            tag for tag, (tagged, _) in zip(shares, factors, strict=True) if not tagged.any()
+        ]:
+            notes.append(f"{files[-1].name}: tags that are in no group: {some(idle)}.")
     return Weighting(weights, factors, files, notes)
 
 

@@ -20,7 +20,7 @@ from .model import Model
 
 _NEVER_COPIED = (".git", "__pycache__", ".ipynb_checkpoints", "pest.stp", f"*{SUFFIX}.*")
 _NEVER_INPUT = (
-    *("*.pst", "*.log", "*.lst", "*.list", "*.png", "*.pdf", "*.html", "*.ipynb", "*.md"),
+    *("*.pst", "*.log", "*.png", "*.pdf", "*.html", "*.ipynb", "*.md"),
     *("nohup.out", "slurm-*", "run.info", "sweep_in.*", "sweep_out*", ".ds_store", "thumbs.db"),
 )
 

@@ -1,5 +1,6 @@
 """One copy of the model folder, and one run in it."""
 
+import os
 import shutil
 import stat
 import time
@@ -31,7 +32,10 @@ def copy_files(source: Path, names: list[str], target: Path, keep: bool = False)
             (target / name).mkdir(parents=True, exist_ok=True)
         else:
             shutil.copyfile(source / name, target / name)
-            (target / name).chmod((source / name).stat().st_mode | stat.S_IWUSR)
+            original = (source / name).stat()
+            (target / name).chmod(original.st_mode | stat.S_IWUSR)
+            # With the old time, even a coarse clock shows which files a run has written.
+            os.utime(target / name, ns=(original.st_atime_ns, original.st_mtime_ns))
 
 
 def remove_folder(folder: Path) -> None:

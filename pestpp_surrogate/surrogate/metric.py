@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .expansion import Expansion, principal_axes, terms_within
+from .expansion import Block, Expansion, principal_axes, terms_within
 
 _MOST_GROUPS = 200
+_LARGE = 5_000_000
 _NEGLIGIBLE_SHARE = 1e-5
 
 
@@ -54,6 +55,27 @@ class Metric:
         return np.concatenate([p.diagonal() if p.ndim == 2 else p for _, p in self.pieces])
 
 
+def _split(span: slice, block: Block, group: int, inside: Ints) -> _Part:
+    columns = block.columns[inside]
+    if block.modes is None:
+        return _Part(group, span, columns, block.sd[inside], None, inside)
+    if len(inside) == len(block.columns):
+        return _Part(group, span, columns, block.sd, block.modes, None)
+    rows = block.modes[:, inside]
+    rows *= block.sd[:, None]
+    sd, modes = principal_axes(rows)
+    loading = rows @ modes.T / sd
+    # The modes only shape a metric, so single precision does for a large copy of them.
+    return _Part(
+        group,
+        span,
+        columns,
+        sd,
+        modes.astype(np.float32) if modes.size > _LARGE else modes,
+        loading,
+    )
+
+
 class Geometry:
     """The prior split by parameter group; builds metrics on its latent space."""
 
@@ -61,21 +83,11 @@ class Geometry:
         self.prior = prior
         self.groups = np.unique(groups % _MOST_GROUPS, return_inverse=True)[1]
         self.group_count = int(self.groups.max()) + 1
-        self._parts = []
-        for span, block in prior.spans():
-            owners = self.groups[block.columns]
-            for group in np.unique(owners):
-                inside = np.flatnonzero(owners == group)
-                if block.modes is None:
-                    shape = block.sd[inside], None, inside
-                elif len(inside) == len(owners):
-                    shape = block.sd, block.modes, None  # type: ignore[assignment]
-                else:
-                    rows = block.modes[:, inside]
-                    rows *= block.sd[:, None]
-                    sd, modes = principal_axes(rows)
-                    shape = sd, modes, rows @ modes.T / sd  # type: ignore[assignment]
-                self._parts.append(_Part(int(group), span, block.columns[inside], *shape))
+        self._parts = [
+            _split(span, block, int(group), np.flatnonzero(self.groups[block.columns] == group))
+            for span, block in prior.spans()
+            for group in np.unique(self.groups[block.columns])
+        ]
 
     def group_grams(self, latent: Floats, power: float) -> Floats:
         """The unfocused inner products, one matrix per group, each with unit prior variance."""
@@ -95,7 +107,7 @@ class Geometry:
                 piece[part.loading] = (part.sd * factor * stretch) ** 2
             else:
                 kept = terms_within(part.sd * stretch, _NEGLIGIBLE_SHARE)
-                mixing = part.modes @ (part.modes[:kept] * factor).T
+                mixing = part.modes @ (part.modes[:kept] * factor.astype(np.float32)).T
                 root = part.sd[:, None] * mixing * stretch[:kept]
                 root = root if part.loading is None else part.loading @ root
                 piece = root @ root.T
@@ -116,9 +128,10 @@ class Geometry:
                 features = terms * factor * stretch
                 slope = features * stretch * factor
             else:
-                features = (terms @ part.modes * factor) @ part.modes.T * stretch
-                slope = (features * stretch) @ part.modes * factor
-            slopes[part.columns] = (slope**2).sum(axis=0)
+                kind = part.modes.dtype
+                features = (terms.astype(kind) @ part.modes * factor) @ part.modes.T * stretch
+                slope = (features * stretch).astype(kind) @ part.modes * factor
+            slopes[part.columns] = np.sum(slope.astype(float) ** 2, axis=0)
             signal[part.group] += (features**2).sum()
         return slopes, signal
 
