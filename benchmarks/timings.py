@@ -27,8 +27,8 @@ def measure() -> dict[str, float]:
 
     loaded = load_case(Sources(example("overhead")))
     rows = loaded.prior.native(np.arange(RUNS))
-    with open_session(loaded.simulator, "overhead", RUNS, show_bar=False) as manager:
-        manager.store.begin("stop")
+    with open_session(loaded.simulator, RUNS, show_bar=False) as manager:
+        manager.begin("overhead", "stop")
         start = time.process_time()
         manager.run(loaded.prior.labels[:RUNS], rows, 0, RUNS)
         found["our processor time per run, ms"] = 1000 * (time.process_time() - start) / RUNS

@@ -2,11 +2,12 @@
 
 import json
 import os
+import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .errors import InputError
 
 FORMAT_VERSION = 1
 PARTIAL_SUFFIX = ".partial"
+_Result = TypeVar("_Result")
 
 
 @contextmanager
@@ -25,10 +27,20 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(path)
+        patiently(lambda: partial.replace(path))
     finally:
         partial.unlink(missing_ok=True)
     _flush_folder(path.parent)
+
+
+def patiently(action: Callable[[], _Result]) -> _Result:
+    """On Windows, virus scanners and sync clients hold a new file for a moment."""
+    for pause in (0.05, 0.25, 1.0, 2.0):
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    return action()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -5,27 +5,25 @@ import logging
 from .cores import serial_algebra
 from .job.case import Case
 from .job.conditioning import Conditioning
-from .job.journal import Journal, Round, job_key
+from .job.journal import Journal, Round
 from .job.outcome import Finished, close_report
 from .job.overview import overview
-from .job.planning import first_round
+from .job.planning import find_job
 from .job.prior_round import run_prior
 from .job.session import import_tensorflow_meanwhile, open_session
 from .job.state import State
 from .job.trial import run_once
 from .pest.results import Results
-from .runs.store import RunStore
 
 log = logging.getLogger(__name__)
 
 
 @serial_algebra()
 def run_job(case: Case, show_bar: bool = False) -> tuple[State, Finished]:
-    key = job_key(case)
-    with open_session(case.simulator, key, case.budget()[0], show_bar) as manager:
+    with open_session(case.simulator, case.budget()[0], show_bar) as manager:
         store = manager.store
-        first = _first_round(case, store, key)
-        store.begin(case.settings.model_changed)
+        key, first = find_job(case, store)
+        manager.begin(key, case.settings.model_changed)
         opening = overview(case, store, first)
         log.info("%s\n", opening)
 
@@ -40,7 +38,7 @@ def run_job(case: Case, show_bar: bool = False) -> tuple[State, Finished]:
         elif case.control.options.count("noptmax") in (0, -2):
             finished = Finished(0, run_once(state))
         else:
-            finished = Finished(0, run_prior(state, first, first.runs * manager.rules.attempts))
+            finished = Finished(0, run_prior(state, first, manager.rules.budget))
         close_report(state, opening, finished)
     return state, finished
 
@@ -48,14 +46,7 @@ def run_job(case: Case, show_bar: bool = False) -> tuple[State, Finished]:
 def preview(case: Case) -> str:
     """What `run_job` would use and cost. Runs nothing and changes nothing."""
     store = case.simulator.open_store()
-    return overview(case, store, _first_round(case, store, job_key(case)))
-
-
-def _first_round(case: Case, store: RunStore, key: str) -> Round:
-    store.check_model(case.settings.model_changed)
-    journal = Journal(store.folder, key)
-    resuming = len(journal) and store.is_usable(case.settings.model_changed)
-    return journal.read(0) if resuming else first_round(case, store)
+    return overview(case, store, find_job(case, store)[1])
 
 
 def _history_match(state: State, journal: Journal, first: Round) -> Finished:
@@ -68,8 +59,6 @@ def _history_match(state: State, journal: Journal, first: Round) -> Finished:
 
     rounds = Rounds(state, journal, first, prior)
     del prior
-    while rounds.advance():
-        pass
-    verify(rounds)
-    surrogate, predicted, checks = conclude(rounds)
-    return Finished(rounds.number, rounds.ensemble, predicted, checks, surrogate)
+    posterior = verify(rounds, rounds.to_the_end())
+    surrogate, predicted, checks = conclude(rounds, posterior)
+    return Finished(rounds.number, posterior, predicted, checks, surrogate)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from toy import matrix_text
 
 from pestpp_surrogate import InputError
 from pestpp_surrogate.pest.budget import default_budget
@@ -81,6 +82,7 @@ def test_faulty_tables_are_refused_by_name(toy, table, row, changes, message):
     [
         ({"ies_num_real": 5}, "Did you mean ies_num_reals"),
         ({"ies_no_noise": "maybe"}, "true or false"),
+        ({"par_sigma_range": "nan"}, "Make it a number"),
         ({"ies_add_base": 1, "ies_include_base": 1}, "given twice"),
         ({"forecasts": "o1,tomorrow"}, "no observations: tomorrow"),
         ({"ies_par_en": "gone.csv"}, "gone.csv"),
@@ -117,3 +119,32 @@ def test_the_default_budget_is_what_pestpp_ies_launches(toy, options, size, runs
 def test_the_default_budget_is_what_pestpp_ies_has_spent(toy):
     toy.put("case.phi.actual.csv", "iteration,total_runs,mean\n0,12,9.5\n1,47,3.5\n")
     assert toy.case().budget()[0] == 47
+
+
+def test_loose_syntax_that_pestpp_ies_accepts(toy):
+    toy.options |= {"forecasts": '"o0","o1"', "ies_num_reals": "4# few", "ies_drop_conflicts": "T"}
+    toy.obs["offset"], toy.par["weight"] = "far", ""
+    toy.write()
+    edit(toy, "* model command line", "* model command line *")
+    edit(
+        toy,
+        "* model input external",
+        "++ies_verbose_level(1)\nnot a command\n* model input external",
+    )
+    case = toy.case()
+    assert (case.forecasts, case.prior.size) == (["o0", "o1"], 4)
+    assert not case.control.options.flag("ies_drop_conflicts")
+    assert case.control.commands == ["python -S model.py"]
+    assert "in no section" in case.control.notes[0]
+
+
+@pytest.mark.parametrize("key", ["parcov", "obscov"])
+def test_a_covariance_of_other_names_is_refused(toy, key):
+    toy.options[key] = toy.put("wrong.cov", matrix_text(["x", "y"], np.eye(2))).name
+    with pytest.raises(InputError, match=r"wrong\.cov"):
+        toy.write().case()
+
+
+def test_noptmax_0_needs_no_ensemble_yet(toy):
+    toy.options |= {"noptmax": 0, "ies_par_en": "to_be_drawn.jcb"}
+    assert toy.write().run().runs["spent"] == 1

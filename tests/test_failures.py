@@ -102,3 +102,43 @@ def test_a_tiny_budget_is_refused_and_a_small_one_is_doubted(toy):
         toy.run(budget=3)
     assert toy.run(budget=6).runs["spent"] == len(toy.launches) == 6
     assert "too small to trust" in (toy.folder / "case_kldnn.rec").read_text()
+
+
+@pytest.mark.parametrize("fault", ["sys.exit('licence server is down')", "y[0] = float('nan')"])
+def test_an_outage_stops_the_job_and_its_runs_are_tried_again(toy, tmp_path, fault):
+    outage = tmp_path / "outage"
+    outage.touch()
+    count = f"len(open({str(toy.tally)!r}).readlines())"
+    toy.hook = f"if os.path.exists({str(outage)!r}) and {count} > 14: {fault}"
+    with pytest.raises(SurrogateError, match="10 runs in a row"):
+        toy.write().run(budget=70, workers=1)
+    assert len(toy.launches) == 24
+    outage.unlink()
+    assert toy.run(budget=70).phi.median() < 20
+    assert len(toy.launches) == 70
+
+
+def test_more_prior_runs_are_made_if_too_few_end_well(toy):
+    toy.hook = "if label in '2 3 4 5 6 7 8 9 10'.split(): sys.exit(1)"
+    result = toy.write().run(budget=80)
+    assert len(toy.result("0.obs")) >= 5
+    assert len(toy.launches) == 80
+    assert result.phi.median() < 20
+
+
+def test_a_larger_budget_recovers_from_a_last_pass_that_failed(toy):
+    calls = iter(range(999))
+
+    def model(x):
+        return toy.matrix @ x.to_numpy() * (np.nan if 8 <= next(calls) < 13 else 1)
+
+    with pytest.raises(SurrogateError, match="larger --budget"):
+        toy.run_function(model, budget=13, reals=5)
+    assert len(toy.run_function(model, budget=30, reals=5).phi) == 5
+
+
+def test_nonsense_is_kept_out_of_the_forecast_table(toy):
+    toy.options["forecasts"], toy.hook = "forecast", "if label == '3': y[6] = -1e15"
+    outputs = frame(toy.write().run(budget=60).observations)["forecast"].drop("3")
+    record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
+    assert f"forecast {len(outputs)} {outputs.mean():.5g}" in record

@@ -13,7 +13,7 @@ def read(instructions, output, delimiters=""):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "a.ins")
         path.write_text(f"pif ~\n{instructions}\n")
-        return read_instructions(path, delimiters).read(output.split("\n"))
+        return read_instructions(path, delimiters).read(output.encode())
 
 
 @pytest.mark.parametrize(
@@ -31,6 +31,8 @@ def read(instructions, output, delimiters=""):
         ("l1 [a]1:3 [b]4:12", "123456", [123, 456]),
         ("l1 [a]3:4 !b!", "1 1 2", [1, 2]),
         ("l1 (a)3:6 !b!", "1   2.5000 3", [2.5, 3]),
+        ("l2 !a!", "10\r50\r100\n1\r\r\n2", [1]),
+        ("l1 [a]7:13", "T \xb0C 12.5678", [12.5678]),
         ("l1 t5 !a!", "1 2 3", [3]),
         ("l1 !a!\n& !b!", "1.5D+02 2", [150, 2]),
     ],

@@ -60,7 +60,7 @@ def test_every_covariance_format_gives_the_same_matrix(tmp_path, form):
         matrix.to_dataframe().to_csv(path)
     else:
         {"jcb": matrix.to_coo, "jco": matrix.to_binary}.get(form, matrix.to_ascii)(str(path))
-    found = read_covariance(path, NAMES, None)
+    found = read_covariance(path, tmp_path, NAMES, None)
     np.testing.assert_allclose(found.sd, SD, rtol=1e-6)
     np.testing.assert_allclose(found.blocks[0][1], decaying(4, 0.5), rtol=1e-6)
 
@@ -70,7 +70,7 @@ def test_a_diagonal_stays_one_and_std_multiplier_has_no_effect(tmp_path):
     path.write_text(
         "start standard_deviation\nstd_multiplier 9\nP1 2\np0 1\nend standard_deviation\n"
     )
-    found = read_covariance(path, NAMES, None)
+    found = read_covariance(path, tmp_path, NAMES, None)
     np.testing.assert_array_equal(found.sd, [1, 2, np.nan, np.nan])
     assert found.blocks == []
     assert "std_multiplier" in found.notes[0]
@@ -78,7 +78,7 @@ def test_a_diagonal_stays_one_and_std_multiplier_has_no_effect(tmp_path):
 
 def test_correlation_between_groups_is_discarded(tmp_path):
     (tmp_path / "c.cov").write_text(matrix_text(NAMES, COVARIANCE))
-    found = read_covariance(tmp_path / "c.cov", NAMES, np.array([0, 0, 1, 1]))
+    found = read_covariance(tmp_path / "c.cov", tmp_path, NAMES, np.array([0, 0, 1, 1]))
     assert [list(columns) for columns, _ in found.blocks] == [[0, 1], [2, 3]]
 
 
@@ -94,4 +94,12 @@ def test_correlation_between_groups_is_discarded(tmp_path):
 def test_a_matrix_that_is_no_covariance_is_refused(tmp_path, matrix, message):
     (tmp_path / "c.cov").write_text(matrix_text(NAMES, matrix))
     with pytest.raises(InputError, match=message):
-        read_covariance(tmp_path / "c.cov", NAMES, None)
+        read_covariance(tmp_path / "c.cov", tmp_path, NAMES, None)
+
+
+def test_an_uncertainty_file_names_files_from_the_case_folder(tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub" / "a.dat").write_text(matrix_text(NAMES, COVARIANCE))
+    path = tmp_path / "sub" / "c.unc"
+    path.write_text("A title\nSTART COVARIANCE_MATRIX\nFILE sub/a.dat\nEND COVARIANCE_MATRIX\n")
+    np.testing.assert_allclose(read_covariance(path, tmp_path, NAMES, None).sd, SD)

@@ -58,6 +58,7 @@ def test_predictions_are_never_passed_off_as_model_output_and_verify_adds_real_r
     second = toy.run(budget=30, reals=40, verify=5)
     assert (second.runs["spent"], second.runs["verify"], len(toy.launches)) == (30, 5, 35)
     pd.testing.assert_frame_equal(frame(second.parameters), frame(first.parameters))
+    assert toy.run(budget=30, reals=40).runs["launched_now"] == 0
     real = toy.result(f"{last}.obs")
     linear = toy.result(f"{last}.par").loc[real.index].to_numpy() @ toy.matrix.T
     assert len(real) == len(first.phi) + 5
@@ -143,6 +144,6 @@ def test_the_record_lists_unused_options_forecasts_and_checks(toy):
     record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
     assert "ies_localizer does not apply" in record
     assert "ies_from_the_future does not apply" in record
-    assert f"forecast {frame(result.observations)['forecast'].mean():.5g}" in record
+    assert f"forecast 32 {frame(result.observations)['forecast'].mean():.5g}" in record
     assert all(name in record for name in result.checks.index)
     assert "left in the job" in (toy.folder / "case_kldnn.log").read_text()

@@ -14,6 +14,7 @@ import pytest
 from toy import Toy, assert_posterior, frame, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
+from pestpp_surrogate.pest.folder import is_unfinished
 
 CURVED = "y = [v + v * v / 9 for v in y]\n"
 
@@ -73,6 +74,7 @@ def test_pest_stp_stops_the_job(tmp_path, code):
     if code == "2":
         gate.unlink()
     assert "Stopped by" in job.communicate()[0]
+    assert is_unfinished(toy.path)
     with pytest.raises(InputError, match=r"pest\.stp"):
         toy.case()
     (toy.folder / "pest.stp").unlink()
@@ -88,7 +90,7 @@ def test_a_full_disk_leaves_whole_files_and_the_job_resumes(
     calls, fsync = iter(range(10**6)), os.fsync
 
     def filling(descriptor):
-        if next(calls) >= writes:
+        if next(calls) >= writes and (toy.folder / "case_kldnn.store" / "work").exists():
             raise OSError(errno.ENOSPC, "No space left on device")
         fsync(descriptor)
 
@@ -97,7 +99,7 @@ def test_a_full_disk_leaves_whole_files_and_the_job_resumes(
         toy.write().run(budget=60, workers=1)
     assert not list(toy.folder.rglob("*.partial"))
     pd.testing.assert_frame_equal(frame(toy.run(budget=60).parameters), unbroken, check_exact=True)
-    assert len(toy.launches) <= 61
+    assert len(toy.launches) == 60
 
 
 def test_a_run_that_fails_on_a_full_disk_is_not_held_against_its_parameters(toy, monkeypatch):
@@ -223,3 +225,26 @@ def test_model_files_that_look_like_results_still_reach_the_workers(toy):
         "case.pst",
         "case.rst",
     ]
+
+
+def test_a_trial_run_follows_an_edit_of_parval1(toy):
+    toy.supply_prior(12)
+    toy.options |= {"noptmax": 0, "ies_include_base": "false"}
+    toy.write().run()
+    toy.par["parval1"] = 2.0
+    np.testing.assert_allclose(frame(toy.write().run().observations).iloc[0], 2 * toy.matrix.sum(1))
+
+
+def test_going_back_to_earlier_weights_or_to_another_prior_uses_every_run(toy):
+    toy.supply_prior(60, "other.csv")
+    toy.supply_prior(50)
+    toy.write().run(budget=10)
+    toy.obs["weight"] *= 2
+    toy.write().run(budget=30)
+    toy.obs["weight"] /= 2
+    for prior in ("prior.csv", "other.csv"):
+        toy.options["ies_par_en"] = prior
+        toy.write().run(budget=30)
+        log = (toy.folder / "case_kldnn.log").read_text()
+        assert log.rpartition("Surrogate: ")[2].startswith("30 runs")
+    assert len(toy.launches) == 30

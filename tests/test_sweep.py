@@ -41,8 +41,13 @@ def test_the_job_waits_for_the_users_sweep_and_takes_it_as_it_grows(toy):
     text = "\n".join(lines) + "\n"
     (folder / "sweep_out.csv").write_text(text[:-6])
     wait_until(lambda: len(list((toy.folder / "case_kldnn.store" / "runs").glob("*.npz"))) == 11)
+    job.kill()
+    job.communicate()
+    job = toy.start("case.pst", "--sweep", "wait")
+    wait_until(lambda: (toy.folder / "case_kldnn.log").read_text().count("Waiting") == 2)
+    assert (folder / "sweep_out.csv").read_text() == text[:-6]
     (folder / "sweep_out.csv").write_text(text)
-    assert "1 failed" in job.communicate(timeout=120)[0]
+    assert "(1 failed)" in job.communicate(timeout=120)[0]
     outputs = toy.result("0.obs")
     assert len(outputs) == 11
     assert (

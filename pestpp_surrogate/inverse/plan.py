@@ -23,6 +23,16 @@ class Plan:
     members: int
     steps: list[Step]
 
+    def within(self, runs: int) -> "Plan":
+        """Makes up for retries and the like by exploring less."""
+        excess, steps = sum(step.runs for step in self.steps) - runs, []
+        for step in self.steps:
+            cut = min(max(excess, 0), step.runs) if step.kind == EXPLORE else 0
+            excess -= cut
+            if step.kind != EXPLORE or cut < step.runs:
+                steps.append(Step(step.kind, step.runs - cut))
+        return Plan(self.members, steps)
+
     def describe(self) -> str:
         parts = []
         for step in self.steps:

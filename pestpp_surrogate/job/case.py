@@ -23,6 +23,7 @@ from ..runs.fingerprint import model_files
 from ..runs.local import ModelFunction
 from ..runs.model import Model, load_model
 from ..settings import Settings, read_settings
+from ..text import locate
 from .conditioning import Extras, load_extras
 from .limits import check_size
 from .simulator import Simulator
@@ -64,7 +65,8 @@ class Case:
         if noptmax > 0:
             return default_budget(self.control, self.prior.size)
         single = {0: "one run at parval1", -2: "one run at the prior mean"}.get(noptmax)
-        return 1 if single else self.prior.size, (
+        attempts = max(self.control.options.count("max_run_fail"), 1)
+        return attempts * (1 if single else self.prior.size), (
             f"noptmax is {noptmax}, so, like pestpp-ies, we only make "
             f"{single or 'the prior runs'}. "
             "For a posterior, give --budget or a positive noptmax"
@@ -79,6 +81,8 @@ def load_case(sources: Sources) -> Case:
         settings = read_settings(sources.path, sources.overrides)
     in_memory = None if sources.pst is None else sections_of(sources.pst, sources.path)
     control = read_control(sources.path, faults, in_memory)
+    if settings.budget is None and control.options.count("noptmax") == 0:
+        _forget_missing_ensembles(control)
     check_size(control, settings, sources.prior)
 
     model = sources.function or load_model(control, faults)
@@ -106,11 +110,20 @@ def load_case(sources: Sources) -> Case:
     faults.name(
         overwritten, control.path, "inputs that this job would replace", "Copy them to other names."
     )
-    names = model_files(control, settings.ignore, inputs) if isinstance(model, Model) else []
+    names = model_files(control, settings.ignore) if isinstance(model, Model) else []
     parameters = prior.space.parameters if prior else control.parameters
     varying = prior.space.columns if prior else parameters.adjustable
-    simulator = Simulator(control, settings, model, names, parameters, varying)
+    simulator = Simulator(control, settings, model, names, parameters, varying, inputs)
     simulator.check(faults)
     faults.stop_if_any()
     assert prior and noise and weighting and extras and reused and forecasts is not None
     return Case(control, settings, prior, noise, weighting, extras, reused, simulator, forecasts)
+
+
+def _forget_missing_ensembles(control: ControlFile) -> None:
+    """pestpp-ies reads none for a single run, so users try a set-up before they draw them."""
+    for key in ("ies_par_en", "ies_obs_en", "ies_restart_obs_en", "ies_restart_par_en"):
+        name = control.options.text(key)
+        if name and not locate(control.folder, name).exists():
+            control.options.forget(key)
+            control.notes.append(f"{key}: {name} is missing. Only noptmax 0 can do without it.")

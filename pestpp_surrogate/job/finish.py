@@ -16,37 +16,34 @@ log = logging.getLogger(__name__)
 _FEWEST_TEST_RUNS = 10
 
 
-def verify(rounds: Rounds) -> None:
-    """Runs realizations that lack real output, outside the budget, and rewrites the files."""
-    state, ensemble = rounds.state, rounds.ensemble
+def verify(rounds: Rounds, ensemble: Ensemble) -> Ensemble:
+    """Adds real output from runs outside the budget, stored or new, and rewrites the files."""
+    state, manager, number = rounds.state, rounds.state.manager, rounds.number
     wanted = state.case.settings.verify
-    lacking = np.setdiff1d(np.arange(len(ensemble.places)), ensemble.was_run)[:wanted]
+    lacking = np.setdiff1d(np.arange(len(ensemble.places)), ensemble.was_run)
     if len(lacking) < wanted:
-        log.info(
-            "Only %d realizations lack real output, so --verify needs no more runs than that.",
-            len(lacking),
-        )
-    if not len(lacking):
-        return
-    labels = state.labels(ensemble.places[lacking])
-    runs = state.manager.run(
-        labels, ensemble.rows[lacking], rounds.number, len(lacking), in_budget=False
+        log.info("Only %d realizations lack real output; --verify runs no more.", len(lacking))
+    made = sum(
+        (r.job, r.iteration, r.in_budget) == (manager.job, number, False)
+        for r in manager.store.runs
     )
+    if not (len(lacking) and (wanted or made)):
+        return ensemble
+    places = ensemble.places[lacking]
+    runs = state.run(places, ensemble.rows[lacking], number, wanted - made, in_budget=False)
     outputs = [run.outputs if run else None for run in runs]
     real = dict(zip(ensemble.places[ensemble.was_run].tolist(), ensemble.outputs, strict=True))
     position = {place: at for at, place in enumerate(rounds.last.places.tolist())}
-    for at, cleaned in state.screen(labels, outputs, rounds.number).items():
-        place = int(ensemble.places[lacking[at]])
-        real[place], rounds.real[position[place]] = outputs[at], cleaned
-    rounds.ensemble = state.ensemble(
-        dict(zip(ensemble.places.tolist(), ensemble.rows, strict=True)), real
-    )
-    state.write(rounds.number, rounds.ensemble)
+    for at, cleaned in state.screen(state.labels(places), outputs, number).items():
+        real[int(places[at])], rounds.real[position[places[at]]] = outputs[at], cleaned
+    ensemble = state.ensemble(dict(zip(ensemble.places.tolist(), ensemble.rows, strict=True)), real)
+    state.write(number, ensemble)
+    return ensemble
 
 
-def conclude(rounds: Rounds) -> tuple[Saved, Floats, list[checks.Check]]:
+def conclude(rounds: Rounds, ensemble: Ensemble) -> tuple[Saved, Floats, list[checks.Check]]:
     """The surrogate of all runs and outputs, the predictions for the posterior, and the checks."""
-    state, ensemble, proposal = rounds.state, rounds.ensemble, rounds.last.proposal
+    state, proposal = rounds.state, rounds.last.proposal
     assert proposal is not None
     prior, conditioning = state.case.prior, state.conditioning
     log.info("Training the surrogate of all outputs, to be saved.")

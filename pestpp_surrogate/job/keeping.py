@@ -5,7 +5,6 @@ import logging
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import SurrogateError
 from ..inverse.problem import Members
 from ..pest.results import Ensemble
 from .state import State
@@ -21,12 +20,12 @@ class Keeper:
 
     def keep_best(
         self, iteration: int, proposed: dict[int, Floats], new: dict[int, int], launched: set[int]
-    ) -> Ensemble:
+    ) -> Ensemble | None:
         """All by place: the proposed rows, the entries of usable runs, and which were launched.
 
         In `auto` a member moves only if its real misfit falls; the paper accepts every sample. A
         member that was not run moves on trust, unless it has a conditioned run to stay at. One
-        whose run failed or went wild, with none to stay at, is left out.
+        whose run failed or went wild, with none to stay at, is left out. None if too few are left.
         """
         state, history = self._state, self._state.history
         history.steps = [
@@ -55,15 +54,14 @@ class Keeper:
                 state.drop_bad(places, np.array(list(outputs.values())), iteration)
             ]:
                 del rows[place], outputs[place]
-        if len(rows) < 2:
-            raise SurrogateError(
-                f"fewer than 2 realizations of iteration {iteration} ran and passed. See the "
-                "failed runs in the log; tighter bounds or a larger --budget may help."
-            )
-        return state.ensemble(rows, outputs)
+        return state.ensemble(rows, outputs) if len(rows) > 1 else None
 
     def keep_explorers(
-        self, iteration: int, proposed: dict[int, Floats], new: dict[int, int], before: Ensemble
+        self,
+        iteration: int,
+        proposed: dict[int, Floats],
+        new: dict[int, int],
+        before: Ensemble | None,
     ) -> Ensemble:
         """The exploring realizations, or the last ensemble again if that fits better."""
         state = self._state
@@ -71,8 +69,10 @@ class Keeper:
         wild = self._wild({place: state.phi(row[None])[0] for place, row in outputs.items()})
         self._list_wild(iteration, wild)
         found = state.ensemble(proposed, {p: row for p, row in outputs.items() if p not in wild})
-        if len(before.was_run) and (
-            not new or state.phi(found.outputs).mean() > state.phi(before.outputs).mean()
+        if (
+            before
+            and len(before.was_run)
+            and (not new or state.phi(found.outputs).mean() > state.phi(before.outputs).mean())
         ):
             log.info("Iteration %d fits no better, so the last stands; its runs train.", iteration)
             return before

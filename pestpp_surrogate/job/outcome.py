@@ -13,6 +13,7 @@ from ..files import FORMAT_VERSION, write_text
 from ..pest.results import Ensemble
 from ..report.checks import Check, as_table
 from ..report.record import checks_text, facts, forecasts_text
+from ..runs.screening import without_nonsense
 from .state import State
 
 if TYPE_CHECKING:
@@ -67,10 +68,13 @@ def close_report(state: State, opening: str, finished: Finished) -> None:
         )
         parts.append(checks_text(as_table(finished.checks)))
         if names := state.case.forecasts:
-            columns = state.case.control.observations.names
+            observations = state.case.control.observations
+            columns = observations.names
+            sound = without_nonsense(
+                ensemble.outputs, observations["obsval"], state.conditioning.weights > 0
+            )
             real, predicted = (
-                pd.DataFrame(v, columns=columns)[names]
-                for v in (ensemble.outputs, finished.predicted)
+                pd.DataFrame(v, columns=columns)[names] for v in (sound, finished.predicted)
             )
             parts.append(forecasts_text(real, predicted))
     closing = "\n\n".join([*parts, facts(lines)])

@@ -7,10 +7,11 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..inverse.plan import PRIOR, Plan, Step, plan_auto, plan_paper
+from ..runs.fingerprint import digest
 from ..runs.store import RunStore
 from ..surrogate.emulator import FEWEST_RUNS
 from .case import Case
-from .journal import Round
+from .journal import Journal, Round, job_key
 
 FOREIGN = 10**9
 """Places from here on stand for realizations that are not in the prior's pool."""
@@ -42,11 +43,33 @@ def is_prior_run(case: Case, place: int | None, row: Floats) -> bool:
     )
 
 
-def first_round(case: Case, store: RunStore) -> Round:
+def find_job(case: Case, store: RunStore) -> tuple[str, Round]:
+    """The job's key and its round 0: the recorded one, or else a new one.
+
+    A recorded job is not resumed if other jobs have spent runs since, which it would not know.
+    """
+    store.check_model(case.settings.model_changed)
+    key = job_key(case)
+    while store.is_usable(case.settings.model_changed) and len(
+        journal := Journal(store.folder, key)
+    ):
+        first = journal.read(0)
+        if {
+            run.key
+            for run in store.runs
+            if run.in_budget and run.job != key and run.name not in store.forgiven
+        } <= {*first.inherited}:
+            return key, first
+        key = digest(key)[:16]
+    return key, _first_round(case, store)
+
+
+def _first_round(case: Case, store: RunStore) -> Round:
     prior, settings = case.prior, case.settings
     budget = case.budget()[0]
-    keys = [run.key for run in store.runs] if store.is_usable(settings.model_changed) else []
-    available = max(budget - store.launches(), 0) if keys else budget
+    usable = store.is_usable(settings.model_changed)
+    keys = [run.key for run in store.runs if usable and run.name not in store.forgiven]
+    available = max(budget - store.launches(), 0) if usable else budget
     known, done = 0, set[int]()
     for label, row, outputs in earlier_runs(case, store, keys):
         known += outputs is not None

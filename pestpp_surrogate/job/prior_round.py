@@ -9,12 +9,14 @@ from ..arrays import Floats, Ints
 from ..errors import SurrogateError, some
 from ..pest.results import Ensemble
 from ..pest.weighting import conflicts
+from ..surrogate.emulator import FEWEST_RUNS
 from .history import Entry
 from .journal import Round
 from .planning import FOREIGN, earlier_runs, is_prior_run, place_in_pool
 from .state import State
 
 log = logging.getLogger(__name__)
+_MOST_UNEXPLAINED = 0.2
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,13 @@ class _Run:
 
 def run_prior(state: State, plan: Round, allowed: int) -> Ensemble:
     prior, history = state.case.prior, state.history
-    runs = _gather(state, plan, allowed)
+    runs, places = _gather(state, plan, allowed)
+    state.prior_runs = len(places)
     usable = state.screen([run.label for run in runs], [run.outputs for run in runs], 0)
     if not usable:
         raise SurrogateError("no run of the prior gave usable output. The log gives the reasons.")
     real = {runs[at].place: runs[at].outputs for at in usable if runs[at].is_prior}
-    shown = np.union1d(np.arange(prior.size), plan.places)
+    shown = np.union1d(np.arange(prior.size), places)
     ensemble = state.ensemble(dict(zip(shown.tolist(), prior.native(shown), strict=True)), real)
     # After a restart there may be no runs of this prior; the earliest at hand then stand in.
     judged = [runs[at] for at in usable if runs[at].is_prior or len(real) < 2]
@@ -56,10 +59,10 @@ def run_prior(state: State, plan: Round, allowed: int) -> Ensemble:
     return ensemble
 
 
-def _gather(state: State, plan: Round, allowed: int) -> list[_Run]:
-    """The runs that ended well: those at hand, and those of the planned places that are not."""
+def _gather(state: State, plan: Round, allowed: int) -> tuple[list[_Run], Ints]:
+    """The runs that ended well, at hand or made now, and the places of the prior runs."""
     case, prior = state.case, state.case.prior
-    runs, done = [], set()
+    runs, done, unexplained = [], set(), []
     foreign: dict[str, int] = {}
     for label, row, outputs in earlier_runs(case, state.manager.store, plan.inherited):
         place = place_in_pool(case, label)
@@ -70,16 +73,30 @@ def _gather(state: State, plan: Round, allowed: int) -> list[_Run]:
             place = foreign.setdefault(label, FOREIGN + len(foreign))
         if is_prior:
             done.add(place)
+        else:
+            unexplained.append(prior.space.share_beyond(row))
         if outputs is not None:
             runs.append(_Run(place, label, prior.space.latent(row[None])[0], outputs, is_prior))
     case.reused.rows.clear()  # Their latent vectors are all that is needed from here on.
-    new = plan.places[~np.isin(plan.places, list(done))]
-    rows = prior.native(new)
-    made = state.run(new, rows, 0, allowed)
-    for place, latent, run in zip(new.tolist(), prior.space.latent(rows), made, strict=True):
-        if run is not None and run.outputs is not None:
-            runs.append(_Run(place, prior.label(place), latent, run.outputs, True))
-    return runs
+    if unexplained and np.median(unexplained) > _MOST_UNEXPLAINED:
+        log.warning(
+            "The prior cannot express %.0f%% of the variance of the earlier runs, so they teach "
+            "the surrogate less. A larger prior ensemble would help.",
+            100 * np.median(unexplained),
+        )
+    places, before = plan.places, state.manager.launched
+    new = places[~np.isin(places, list(done))]
+    while True:
+        rows = prior.native(new)
+        made = state.run(new, rows, 0, allowed - (state.manager.launched - before))
+        for place, latent, run in zip(new.tolist(), prior.space.latent(rows), made, strict=True):
+            if run is not None and run.outputs is not None:
+                runs.append(_Run(place, prior.label(place), latent, run.outputs, True))
+        places = np.union1d(places, new[[run is not None for run in made]])
+        if case.is_trial or len(runs) >= FEWEST_RUNS or not any(made):
+            return runs, places
+        # So many have failed that there is nothing to train on yet.
+        new = np.setdiff1d(prior.in_order_of_use(0, len(places) + FEWEST_RUNS), places)
 
 
 def _settle_weights(state: State, prior: Ensemble, places: Ints, outputs: Floats) -> None:

@@ -24,11 +24,12 @@ _SETTLED_ERROR = 0.02
 
 class Rounds:
     def __init__(self, state: State, journal: Journal, first: Round, prior: Ensemble) -> None:
-        self.state, self.last, self.ensemble, self.number = state, first, prior, 0
+        self.state, self.last, self.number = state, first, 0
+        self._ensemble: Ensemble | None = prior
         self.real: dict[int, Floats] = {}
         """The usable outputs of the last round, by position."""
         self._journal = journal
-        self._fresh = len(first.places)
+        self._fresh = max(len(first.places), state.prior_runs)
         self._keeper = Keeper(state)
 
     @cached_property
@@ -38,19 +39,25 @@ class Rounds:
     def rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.state.case.prior.seed, 4, *purpose])
 
-    def advance(self) -> bool:
-        """Retraces the next recorded round, or makes a new one. False when none is left."""
-        number, recorded = self.number + 1, len(self._journal)
-        if number < recorded:
-            entry = self._journal.read(number)
-        elif (plan := self._remaining()).steps:
-            entry = self._propose(number, plan)
-            self._journal.write(number, entry)
-        else:
-            return False
-        self._run(number, entry, self.state.manager.left if number >= recorded - 1 else 0)
-        self.last, self.number = entry, number
-        return True
+    def to_the_end(self) -> Ensemble:
+        """Retraces the recorded rounds, makes the remaining ones, and returns the posterior."""
+        while True:
+            number, recorded = self.number + 1, len(self._journal)
+            if number < recorded:
+                entry = self._journal.read(number)
+            elif (plan := self._remaining()).steps:
+                entry = self._propose(number, plan)
+                self._journal.write(number, entry)
+            else:
+                break
+            self._run(number, entry, self.state.manager.left if number >= recorded - 1 else 0)
+            self.last, self.number = entry, number
+        if self._ensemble is None:
+            raise SurrogateError(
+                f"fewer than 2 realizations of iteration {self.number} ran and passed. The log "
+                "gives the reasons; tighter bounds or a larger --budget may help."
+            )
+        return self._ensemble
 
     def train(self, number: int, columns: Ints, paper_members: int = 0) -> Trained:
         runs = self.state.history.runs(columns)
@@ -78,7 +85,7 @@ class Rounds:
         elif last.kind == MEMBERS and plan.steps and (self._is_settled() or not manager.left):
             log.info("Further passes would change nothing; %d runs are left unspent.", manager.left)
             return Plan(plan.members, [])
-        return plan
+        return plan.within(manager.left)
 
     def _is_settled(self) -> bool:
         proposal, conditioning = self.last.proposal, self.state.conditioning
@@ -157,9 +164,10 @@ class Rounds:
         proposed = dict(zip(places.tolist(), rows, strict=True))
         if entry.kind == EXPLORE:
             self._fresh = max(self._fresh, entry.later.members) + len(places)
-            self.ensemble = self._keeper.keep_explorers(number, proposed, new, self.ensemble)
+            self._ensemble = self._keeper.keep_explorers(number, proposed, new, self._ensemble)
         else:
-            del self.ensemble  # Frees its rows before the next are gathered.
+            self._ensemble = None  # Frees its rows before the next are gathered.
             launched = {int(place) for place, run in zip(tried, runs, strict=True) if run}
-            self.ensemble = self._keeper.keep_best(number, proposed, new, launched)
-        state.write(number, self.ensemble)
+            self._ensemble = self._keeper.keep_best(number, proposed, new, launched)
+        if self._ensemble is not None:
+            state.write(number, self._ensemble)

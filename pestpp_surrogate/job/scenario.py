@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import Faults, InputError, SurrogateError
 from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import read_ensemble, write_ensemble
-from ..pest.folder import ensemble_files
+from ..pest.folder import ensemble_files, is_unfinished
 from ..pest.prior import parameter_rows
 from ..runs.fingerprint import digest, model_files
 from ..runs.model import load_model
@@ -50,16 +50,17 @@ def run_scenario(
         control,
         settings,
         model,
-        model_files(control, settings.ignore, []),
+        model_files(control, settings.ignore),
         control.parameters,
         varying,
+        [],
     )
     simulator.check(faults)
     faults.stop_if_any()
 
     labels = list(table.index)
-    with open_session(simulator, f"scenario-{digest(labels, rows)[:16]}", 0, show_bar) as manager:
-        manager.store.begin(settings.model_changed)
+    with open_session(simulator, 0, show_bar) as manager:
+        manager.begin(f"scenario-{digest(labels, rows)[:16]}", settings.model_changed)
         log.info(
             "Running %d realizations of %s through %s.", len(labels), source, control.path.name
         )
@@ -95,9 +96,9 @@ def _posterior(
         return given, "the given ensemble"
     if given is None:
         files = ensemble_files(ours(path), "par")
-        if max(files, default=0) == 0:
+        if max(files, default=0) == 0 or is_unfinished(path):
             raise InputError(
-                f"{path}: has no posterior yet. Run the main job first, or give --ensemble."
+                f"{path}: has no posterior yet. Run the main job to its end, or give --ensemble."
             )
         given = files[max(files)]
     return read_ensemble(Path(given)), Path(given).name

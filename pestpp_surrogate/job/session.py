@@ -10,15 +10,14 @@ from pathlib import Path
 import filelock
 
 from ..errors import SurrogateError
-from ..runs.manager import Rules, RunManager
+from ..runs.batch import Rules
+from ..runs.manager import RunManager
 from ..settings import ours
 from .simulator import Simulator
 
 
 @contextmanager
-def open_session(
-    simulator: Simulator, job: str, budget: int, show_bar: bool
-) -> Iterator[RunManager]:
+def open_session(simulator: Simulator, budget: int, show_bar: bool) -> Iterator[RunManager]:
     control = simulator.control
     with ExitStack() as stack:
         stack.enter_context(_locked(ours(control.path, ".store")))
@@ -29,10 +28,11 @@ def open_session(
             budget,
             attempts,
             simulator.settings.give_up_after,
+            control.observations["weight"] > 0,
             control.folder / "pest.stp",
             show_bar,
         )
-        yield stack.enter_context(closing(RunManager(store, simulator.start, rules, job)))
+        yield stack.enter_context(closing(RunManager(store, simulator.start, rules)))
 
 
 def import_tensorflow_meanwhile() -> None:

@@ -1,15 +1,16 @@
 """A model with the place where it runs, and the store of its runs."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..arrays import Ints
 from ..cores import available_cores
 from ..errors import Faults, SurrogateError
 from ..pest.control import ControlFile
 from ..pest.parameters import Parameters
+from ..runs.batch import stop_code
 from ..runs.fingerprint import fingerprint
 from ..runs.local import FunctionModel, LocalExecutor, ModelFunction, Workspaces
-from ..runs.manager import stop_code
 from ..runs.model import Model
 from ..runs.processes import command_line
 from ..runs.protocol import Executor
@@ -27,6 +28,8 @@ class Simulator:
     parameters: Parameters
     """With the fixed values that are in force."""
     varying: Ints
+    pest_inputs: list[Path]
+    """The prior and the like, which are no part of the model."""
 
     @property
     def workers(self) -> int:
@@ -71,7 +74,9 @@ class Simulator:
 
     def open_store(self) -> RunStore:
         control = self.control
-        prints = fingerprint(control, self.parameters, self.varying, self.model, self.files)
+        apart = {*self.pest_inputs, *control.files}
+        watched = [name for name in self.files if control.folder / name not in apart]
+        prints = fingerprint(control, self.parameters, self.varying, self.model, watched)
         return RunStore(
             ours(control.path, ".store"),
             control.parameters.names,

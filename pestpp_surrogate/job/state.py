@@ -34,6 +34,7 @@ class State:
     launches: int = 0
     """Counted against the budget up to the round in hand."""
     left_out: list[str] = field(default_factory=list)
+    prior_runs: int = 0
     gross_conflicts: int = 0
 
     def labels(self, places: Ints) -> list[str]:
@@ -50,10 +51,10 @@ class State:
         return self.case.noise.targets(self.case.control.observations, places)
 
     def run(
-        self, places: Ints, rows: Floats, iteration: int, allowed: int
+        self, places: Ints, rows: Floats, iteration: int, allowed: int, in_budget: bool = True
     ) -> list[StoredRun | None]:
         manager, labels = self.manager, self.labels(places)
-        found = manager.run(labels, rows, iteration, allowed)
+        found = manager.run(labels, rows, iteration, allowed, in_budget)
         self.launches = manager.store.launches(up_to=(manager.job, iteration))
         self.left_out += [
             f"iteration {iteration}, {r.label}: {r.failure}" for r in found if r and r.failure

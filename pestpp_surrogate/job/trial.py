@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 def run_once(state: State) -> Ensemble:
     prior, control = state.case.prior, state.case.control
-    space, name = prior.space, control.options.text("ies_run_realname").lower()
+    parameters, name = control.parameters, control.options.text("ies_run_realname").lower()
     label, row = BASE, control.parameters["parval1"].copy()[None]
     if control.options.count("noptmax") == -2:
         places = np.arange(prior.size)
@@ -26,16 +26,16 @@ def run_once(state: State) -> Ensemble:
             raise InputError(
                 f"{control.path}: ies_run_realname '{name}' is not in the prior. Correct it."
             )
-        mean = space.parameters.transform(rows[:, space.columns], space.columns).mean(
+        mean = parameters.transform(rows[:, parameters.adjustable], parameters.adjustable).mean(
             axis=0, keepdims=True
         )
         label = name or "mean"
         row = (
             prior.native(np.array([prior.place_of[name]]))
             if name
-            else space.parameters.complete(mean, space.columns)
+            else parameters.complete(mean, parameters.adjustable)
         )
-    run = state.manager.run([label], row, 0, allowed=1)[0]
+    run = state.manager.run([label], row, 0, state.manager.rules.budget)[0]
     if run is None or run.outputs is None:
         raise SurrogateError(f"the model run failed: {run.failure if run else 'it was not made'}.")
     first = np.zeros(1, int)

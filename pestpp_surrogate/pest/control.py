@@ -41,7 +41,7 @@ _SECTIONS = {
     *("model command line", "model input/output", "model input", "model output"),
     "prior information",
 }
-_BLANKS = ("", "nan", "na", "n/a", "none", "null", "<na>")
+_BLANKS = ("", "nan", "na", "n/a", "none", "null", "<na>", "-")
 
 
 @dataclass(frozen=True)
@@ -82,14 +82,11 @@ def read_control(
             frames.append(build(sections, path, found))
     if len(frames) < 2:
         found.stop_if_any()
-    for frame, key, what in zip(
-        frames, ("npar", "nobs"), ("parameters", "observations"), strict=True
-    ):
-        if counts.get(key, len(frame)) != len(frame):
-            found.add(
-                f"{path}: {key.upper()} is {counts[key]}, but {len(frame)} {what} are listed. "
-                "Correct the count, or restore the missing lines."
-            )
+    if counts.get("npar", len(frames[0])) != len(frames[0]):
+        found.add(
+            f"{path}: NPAR is {counts['npar']}, but {len(frames[0])} parameters are listed. "
+            "Correct the count, or restore the missing lines."
+        )
     options = sections.options
     parameters = Parameters(
         frames[0],
@@ -144,6 +141,8 @@ def _skipped(sections: Sections) -> list[str]:
     notes = [
         f"Section '* {title}' is unknown, and is skipped." for title in sorted(titles - _SECTIONS)
     ]
+    if stray := sections.lines.get(""):
+        notes.append(f"{stray[0][0]}: {len(stray)} line(s) in no section are skipped.")
     if "prior information" in titles:
         notes.append(
             "Prior information is left out, as in pestpp-ies; see the setting measurements."
@@ -156,13 +155,13 @@ def _classic_counts(sections: Sections, faults: Faults) -> dict[str, int]:
     if not rows:
         return {}
     try:
-        counts = {"npar": rows[1].cells[0], "nobs": rows[1].cells[1], "ntplfle": rows[2].cells[0]}
+        counts = {"npar": rows[1].cells[0], "ntplfle": rows[2].cells[0]}
         with faults.gathering():
             sections.options.add("noptmax", rows[6].cells[0], rows[6].where)
         return {key: int(text) for key, text in counts.items()}
     except (IndexError, ValueError):
         faults.add(
-            f"{rows[0].where}: cannot read '* control data'. It needs NPAR and NOBS on its 2nd "
+            f"{rows[0].where}: cannot read '* control data'. It needs NPAR on its 2nd "
             "line, NTPLFLE on its 3rd and NOPTMAX on its 7th."
         )
         return {}
@@ -172,11 +171,11 @@ def _parameter_frame(sections: Sections, path: Path, faults: Faults) -> pd.DataF
     rows = sections.rows("parameter data")
     table = sections.external.get("parameter data", Table())
     if rows:
-        table.extend(_PARAMETER_COLUMNS, [row for row in rows if len(row.cells) != 2])
+        table.extend(_PARAMETER_COLUMNS, [row for row in rows if len(row.cells) > 3])
     for column, default in (("scale", "1"), ("offset", "0"), ("parchglim", ""), ("partied", "")):
         table.columns.setdefault(column, [default] * len(table.places))
     frame = _frame(table, _PARAMETER_COLUMNS, path, "parameter", faults)
-    ties = {row.cells[0].lower(): row.cells[1].lower() for row in rows if len(row.cells) == 2}
+    ties = {row.cells[0].lower(): row.cells[1].lower() for row in rows if len(row.cells) in (2, 3)}
     faults.name(
         set(ties) - set(frame.index), path, "ties of unknown parameters", "Check the lines."
     )
@@ -203,14 +202,14 @@ def _frame(table: Table, needed: list[str], path: Path, what: str, faults: Fault
     columns: dict[str, object] = {}
     for column, cells in table.columns.items():
         wrong: list[int] = []
-        if column in _NUMBERS + _OPTIONAL_NUMBERS:
+        is_pests = column in needed or column == "partied"
+        if (is_pests and column in _NUMBERS) or column in _OPTIONAL_NUMBERS:
             columns[column] = values = numbers(cells)
             wrong = np.flatnonzero(~np.isfinite(values)).tolist()
             if column in _OPTIONAL_NUMBERS:
-                wrong = [
-                    i for i in wrong if np.isnan(values[i]) and cells[i].lower() not in _BLANKS
-                ]
-        elif column in _NAMES:
+                is_limit = np.isinf(values) & (column != "standard_deviation")
+                wrong = [i for i in wrong if not is_limit[i] and cells[i].lower() not in _BLANKS]
+        elif is_pests and column in _NAMES:
             columns[column] = [cell.lower() for cell in cells]
             wrong = [i for i, cell in enumerate(cells) if not cell and column != "partied"]
         else:
@@ -255,5 +254,5 @@ def _file_pairs(
         for place, pair in zip(table.places, pairs, strict=True):
             if not all(pair):
                 faults.add(f"{place}: needs a pest_file and a model_file. Add the missing one.")
-        found.append([pair for pair in pairs if all(pair)])
+        found.append([pair for pair in dict.fromkeys(pairs) if all(pair)])
     return found[0], found[1]

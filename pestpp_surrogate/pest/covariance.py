@@ -32,11 +32,15 @@ class Covariance:
     notes: list[str]
 
 
-def read_covariance(path: Path, names: pd.Index, groups: np.ndarray | None) -> Covariance:
-    """For `names`, in that order. With `groups`, correlation between groups is discarded."""
+def read_covariance(
+    path: Path, folder: Path, names: pd.Index, groups: np.ndarray | None
+) -> Covariance:
+    """For `names`, in that order; `folder` is the case's.
+
+    With `groups`, correlation between groups is discarded."""
     files, notes = [path], list[str]()
     if path.suffix.lower() == ".unc":
-        listed, matrix = _read_uncertainty(path, names, files, notes)
+        listed, matrix = _read_uncertainty(path, folder, names, files, notes)
     else:
         listed, matrix = _read_matrix(path)
     refuse_repeats(listed, path, "names")
@@ -53,7 +57,7 @@ def read_covariance(path: Path, names: pd.Index, groups: np.ndarray | None) -> C
     sd[present] = np.sqrt(variance)
     matrix.eliminate_zeros()
     label = connected_components(matrix, directed=False)[1]
-    if groups is not None:
+    if groups is not None and len(present):
         split = pd.factorize(pd.MultiIndex.from_arrays([label, groups[present]]))[0]
         if split.max(initial=0) > label.max(initial=0):
             notes.append(
@@ -86,15 +90,13 @@ def _checked(correlation: Floats, path: Path, name: str) -> Floats:
 
 def _read_matrix(path: Path) -> _Matrix:
     suffix = path.suffix.lower()
-    if suffix in (".cov", ".mat"):
-        return _read_text_matrix(path)
     if suffix == ".csv":
         table = read_ensemble(path)
         return list(table.index), scipy.sparse.csr_array(
             columns_of(table, table.index, path, "columns")
         )
     if suffix not in binary.SUFFIXES:
-        raise InputError(f"{path}: unknown kind of covariance. Use .cov, .mat, .jcb, .csv or .unc.")
+        return _read_text_matrix(path)
     return _squared(*binary.read_binary(path), path)
 
 
@@ -121,7 +123,9 @@ def _read_text_matrix(path: Path) -> _Matrix:
     )
 
 
-def _read_uncertainty(path: Path, order: pd.Index, files: list[Path], notes: list[str]) -> _Matrix:
+def _read_uncertainty(
+    path: Path, folder: Path, order: pd.Index, files: list[Path], notes: list[str]
+) -> _Matrix:
     parts: list[_Matrix] = []
     kind, entries = "", list[tuple[str, str, str]]()
     for count, line in enumerate(read_lines(path), 1):
@@ -135,7 +139,7 @@ def _read_uncertainty(path: Path, order: pd.Index, files: list[Path], notes: lis
             if any(name == "std_multiplier" for name, _, _ in entries):
                 notes.append(f"{path.name}: std_multiplier has no effect, as in pestpp-ies.")
             if kind == "covariance_matrix":
-                parts.append(_matrix_block(path, entries, order, files))
+                parts.append(_matrix_block(path, folder, entries, order, files))
             elif sd := {e[0]: _value(*e) for e in entries if e[0] != "std_multiplier"}:
                 refuse_repeats([e[0] for e in entries], path, "names")
                 parts.append(
@@ -144,7 +148,7 @@ def _read_uncertainty(path: Path, order: pd.Index, files: list[Path], notes: lis
             kind = ""
         elif kind and len(cells) > 1 and key not in ("start", "end"):
             entries.append((key, cells[1], where))
-        else:
+        elif kind or key in ("start", "end"):
             raise InputError(
                 f"{where}: cannot read '{line.strip()}'. Use 'name value' lines between START and "
                 "END of STANDARD_DEVIATION or COVARIANCE_MATRIX."
@@ -156,8 +160,15 @@ def _read_uncertainty(path: Path, order: pd.Index, files: list[Path], notes: lis
 
 
 def _matrix_block(
-    path: Path, entries: list[tuple[str, str, str]], order: pd.Index, files: list[Path]
+    path: Path,
+    folder: Path,
+    entries: list[tuple[str, str, str]],
+    order: pd.Index,
+    files: list[Path],
 ) -> _Matrix:
+    def find(name: str) -> Path:
+        return locate(folder if locate(folder, name).exists() else path.parent, name)
+
     given = {key: text for key, text, _ in entries}
     known = {
         "file",
@@ -169,10 +180,10 @@ def _matrix_block(
     refuse(sorted(set(given) - known), path, "unknown keywords", f"Use {', '.join(sorted(known))}.")
     if "file" not in given:
         raise InputError(f"{path}: a COVARIANCE_MATRIX block names no FILE. Add one.")
-    files.append(locate(path.parent, given["file"]))
+    files.append(find(given["file"]))
     names, matrix = _read_matrix(files[-1])
     if "parameter_list_file" in given:
-        files.append(locate(path.parent, given["parameter_list_file"]))
+        files.append(find(given["parameter_list_file"]))
         names = " ".join(read_lines(files[-1])).lower().split()
     elif "first_parameter" in given or "last_parameter" in given:
         ends = pd.Index([given.get(f"{end}_parameter", "").lower() for end in ("first", "last")])
@@ -189,6 +200,6 @@ def _matrix_block(
 
 def _value(key: str, text: str, where: str) -> float:
     value = float(numbers([text])[0])
-    if not 0 < value < np.inf:
+    if not 0 <= value < np.inf:
         raise InputError(f"{where}: {key} is '{text}'. Make it a positive number.")
     return value

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import InputError
+from ..settings import ours
 from .ensembles import read_ensemble
 from .tables import header_names, numbers, read_rows
 
@@ -25,6 +26,13 @@ def ensemble_files(stem: Path, kind: str) -> dict[int, Path]:
     matches = [(found, path) for path in paths if (found := pattern.fullmatch(path.name))]
     matches.sort(key=lambda match: (int(match[0][1]), match[1].stat().st_mtime))
     return {int(found[1]): path for found, path in matches}
+
+
+def is_unfinished(control_path: Path) -> bool:
+    """Whether our job has started but not ended, so that its last iteration is no posterior."""
+    return (
+        ours(control_path, ".store").exists() and not ours(control_path, ".summary.json").exists()
+    )
 
 
 def read_result(path: Path, names: pd.Index) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError
-from ..text import number, read_lines
+from ..text import decode, encoding_of, number, read_lines, split_lines
 from .templates import read_marker
 
 _COLUMNS = re.compile(r"\[(.+)\](\d+):(\d+)|\((.+)\)(\d+):(\d+)")
@@ -37,7 +37,7 @@ class Instructions:
         items = (item for _, items in self.lines for item in items)
         return [text for kind, text, _, _ in items if kind in "![(" and text != _DUMMY]
 
-    def read(self, output: list[str]) -> list[float]:
+    def read(self, output: bytes) -> list[float]:
         """One value per name. Asterisks, Fortran's mark of overflow, read as NaN."""
         reader = _Reader(output, self.delimiters)
         for count, items in self.lines:
@@ -98,8 +98,14 @@ def _item(token: str, where: str) -> _Item:
 
 
 class _Reader:
-    def __init__(self, output: list[str], delimiters: str) -> None:
-        self.output, self.row, self.column = output, -1, 0
+    def __init__(self, output: bytes, delimiters: str) -> None:
+        text = decode(output)
+        # A progress counter's carriage returns do not start new lines.
+        self.output = split_lines(
+            text.replace("\r\n", "\n").replace("\r", " ") if "\n" in text else text
+        )
+        self._is_utf8 = not output.isascii() and encoding_of(output).startswith("utf-8")
+        self.row, self.column = -1, 0
         self.values: list[float] = []
         extra = re.escape(delimiters)
         self._token = re.compile(f"[ \t,{extra}]*([^ \t,{extra}]+)")
@@ -135,7 +141,7 @@ class _Reader:
                 raise OutputError("'w' finds no further word")
             self.column = gap.end()
         elif kind == "t":
-            self.column = count - 1
+            self.column = self._characters(count - 1)
         elif kind == "l":
             self.row, self.column = self.row + count, 0
             if self.row >= len(self.output):
@@ -147,8 +153,16 @@ class _Reader:
                 raise OutputError(f"marker '{text}' is not in the rest of the file")
             self.row, self.column = row, self.output[row].index(text) + len(text)
 
+    def _characters(self, columns: int) -> int:
+        """PEST counts columns in bytes."""
+        if not self._is_utf8:
+            return columns
+        return len(self.output[self.row].encode().ljust(columns)[:columns].decode(errors="ignore"))
+
     def _field(self, kind: str, name: str, first: int, last: int) -> str:
         line = self.output[self.row]
+        if kind != "!":
+            first, last = self._characters(first - 1) + 1, self._characters(last)
         if kind == "[":
             self.column = last
             return line[first - 1 : last].strip()

@@ -14,7 +14,7 @@ from .covariance import read_covariance
 from .draws import PestStream
 from .ensembles import columns_of, read_ensemble
 from .observations import Observations
-from .prior import Prior
+from .prior import BASE, Prior
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _distribution(control: ControlFile, seed: int) -> Noise:
         path = locate(control.folder, name)
         table = observations.table.iloc[weighted]
         groups = pd.factorize(table["obgnme"])[0] if options.flag("ies_group_draws") else None
-        found = read_covariance(path, table.index, groups)
+        found = read_covariance(path, control.folder, table.index, groups)
         absent = np.isnan(found.sd)
         if absent.all():
             raise InputError(f"{path}: names no weighted observation. Check that it is the obscov.")
@@ -140,7 +140,9 @@ def _supplied(control: ControlFile, noise: Noise, path: Path, prior: Prior | Non
         if (found[needed] >= 0).all():
             rows = {place: values[at] for place, at in enumerate(found) if at >= 0}
         elif len(ensemble) >= prior.size:
-            rows = {place: values[place] for place in needed}
+            # The added base has no noise, unless the file has a base of its own.
+            by_position = range(prior.size) if BASE in ensemble.index else needed
+            rows = {place: values[place] for place in by_position}
         else:
             raise InputError(
                 f"{path}: {len(ensemble)} rows cannot pair with {prior.size} prior realizations. "

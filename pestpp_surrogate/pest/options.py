@@ -4,6 +4,8 @@ pyEMU lower-cases option values, file names included, and leaves aliases unresol
 """
 
 import difflib
+import math
+import re
 from dataclasses import dataclass, field
 
 from ..errors import InputError
@@ -127,10 +129,15 @@ class Options:
         if key in self.stated:
             raise InputError(f"{where}: option {key} is given twice (or by an alias). Keep one.")
         text = text.strip()
-        self.stated[key] = text if key == "additional_ins_delimiters" else text.strip("\"'")
+        self.stated[key] = (
+            text if key == "additional_ins_delimiters" else re.sub(r"[\"']", "", text)
+        )
         self._places[key] = where
         if key in USED:
             self._values[key] = _converted(key, self.stated[key], where)
+
+    def forget(self, key: str) -> None:
+        del self.stated[key], self._values[key]
 
     def text(self, key: str) -> str:
         return str(self._values.get(key, USED[key]))
@@ -180,11 +187,11 @@ def _converted(key: str, text: str, where: str) -> object:
     kind = type(USED[key])
     try:
         if kind is bool:
-            spelt = {"true": True, "false": False, "f": False}
+            spelt = {"true": True, "false": False, "f": False, "t": False}  # As in pestpp-ies.
             return spelt[text.lower()] if text.lower() in spelt else bool(int(text))
         if kind is int and number(text).is_integer():
             return int(number(text))
-        if kind is float:
+        if kind is float and not math.isnan(number(text)):
             return number(text)
         if kind is str:
             return text

@@ -127,7 +127,6 @@ class Parameters:
                 "tied parameters without an adjustable parent",
                 "Name a log or none parameter as partied.",
             ),
-            (table["scale"] == 0, "scale is zero", "Use 1 for no scaling."),
         ):
             faults.name(self.names[wrong], where, problem, remedy)
         if not adjustable.any():

@@ -50,6 +50,17 @@ class Space:
             latent[part] = self.expansion.project(values)
         return latent
 
+    def share_beyond(self, row: Floats) -> float:
+        """Of a native row's squared distance from the mean, the part that no term expresses."""
+        expansion = self.expansion
+        anomaly = self.parameters.transform(row[self.columns], self.columns) - expansion.mean
+        whole = np.sum((anomaly / expansion.scale) ** 2)
+        return (
+            float(1 - np.sum((self.latent(row[None]) * expansion.sd) ** 2) / whole)
+            if whole
+            else 0.0
+        )
+
     def within_bounds(self, latent: Floats) -> Floats:
         """The latent vectors of the rows that these become."""
         return np.concatenate(
@@ -226,12 +237,12 @@ def _drawn(control: ControlFile, stream: PestStream, seed: int) -> Prior:
     )
     if name := options.text("parcov"):
         path = locate(control.folder, name)
-        found = read_covariance(path, table.index, groups if by_group else None)
+        found = read_covariance(path, control.folder, table.index, groups if by_group else None)
         refuse(table.index[np.isnan(found.sd)], path, "missing adjustable parameters", "Add them.")
         sd, correlated, files, notes = found.sd, found.blocks, found.files, found.notes
         description = f"Gaussian, with the covariance in {path.name}"
     else:
-        if options.number("par_sigma_range") <= 0:
+        if not 0 < options.number("par_sigma_range") < np.inf:
             raise InputError(f"{control.path}: par_sigma_range is not positive. The default is 4.")
         stated = table.get("standard_deviation", pd.Series(0.0, table.index)).to_numpy(float)
         sd = np.where(stated > 0, stated, (upper - lower) / options.number("par_sigma_range"))

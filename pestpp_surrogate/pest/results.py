@@ -1,5 +1,6 @@
 """Writes our results in the files and layouts of pestpp-ies, under the name `CASE_kldnn`."""
 
+import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,8 @@ from .folder import RESULT_ENDING
 from .parameters import Parameters
 from .prior import BASE
 from .weighting import conflicts
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,11 @@ class Results:
 
     def write_table(self, name: str, table: pd.DataFrame, digits: int = 6) -> None:
         text = table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")
-        write_text(self.path(f".{name}.csv"), text)
+        try:
+            write_text(self.path(f".{name}.csv"), text)
+        except PermissionError as error:
+            # A look at the phi file in a spreadsheet must not end a job of days.
+            log.warning("Could not update %s; is it open in another program?", error.filename)
 
     def write_iteration(self, number: int, ensemble: Ensemble, weights: Floats, runs: int) -> None:
         self.write_parameters(f"{number}.par", ensemble.labels, ensemble.rows)

@@ -68,12 +68,15 @@ def read_sections(path: Path, faults: Faults) -> Sections:
     for count, text in lines[1:]:
         where = f"{path}, line {count}"
         if text.startswith("*"):
-            title = " ".join(_uncommented(text)[1:].lower().split())
+            title = " ".join(_uncommented(text).strip("*").lower().split())
         elif (
             text.startswith("++") or title == "control data keyword" or title.endswith(" external")
         ):
             with faults.gathering():
                 _read_special_line(sections, title, text, where, path.parent)
+            # As in pestpp-ies, an option line ends a classic section.
+            if text.startswith("++") and title != "control data keyword":
+                title = ""
         else:
             sections.lines.setdefault(title, []).append((where, text))
     return sections
@@ -109,7 +112,7 @@ def _read_special_line(sections: Sections, title: str, text: str, where: str, fo
         if rest.strip("+ \t")[:1] not in ("", "#"):
             raise InputError(f"{where}: cannot read '{rest}'. Write options as ++name(value).")
     elif title == "control data keyword":
-        key, *value = _uncommented(text).split(None, 1)
+        key, *value = text.partition("#")[0].split(None, 1)
         sections.options.add(key, "".join(value), where)
     else:
         _read_external(sections, title.removesuffix(" external"), _uncommented(text), folder)

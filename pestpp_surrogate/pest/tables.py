@@ -44,7 +44,10 @@ def read_rows(path: Path, separator: str | None = None) -> Iterator[Row]:
         if separator == WHITESPACE:
             cells = words(line)
         elif '"' in line:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            try:
+                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            except csv.Error as error:
+                raise InputError(f"{path}, line {count}: {error}. Check its quotes.") from None
         else:
             cells = line.split(separator)
         cells = [cell.strip() for cell in cells]

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from .. import __version__
 from ..files import write_text
 from ..pest.control import ControlFile, forecast_names, read_control
+from ..pest.folder import is_unfinished
 from ..settings import ours
 from ..text import control_path
 from . import output_figures, parameter_figures
@@ -67,6 +68,10 @@ def compare(
     sides = load_sides(control, None if ies is None else Path(ies))
     table, groups = summary_table(control, sides, true), group_table(control, sides)
     found = findings(table, sides, int((control.observations["weight"] > 0).sum()))
+    if is_unfinished(control.path):
+        found.insert(
+            0, "The job of pestpp-surrogate has not ended: what follows is no posterior yet."
+        )
     figures = _figures(control, sides, groups, true)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),

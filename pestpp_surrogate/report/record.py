@@ -41,7 +41,9 @@ def forecasts_text(real: pd.DataFrame, predicted: pd.DataFrame) -> str:
     source, table = (
         ("real runs", real) if len(real) == len(predicted) else ("surrogate predictions", predicted)
     )
-    summary = table.describe(percentiles=[0.025, 0.975]).T[["mean", "std", "2.5%", "97.5%"]]
+    summary = table.describe(percentiles=[0.025, 0.975]).T[
+        ["count", "mean", "std", "2.5%", "97.5%"]
+    ]
     return (
         f"Forecasts, from {source}:\n{summary.to_string(float_format='{:.5g}'.format, max_rows=40)}"
     )

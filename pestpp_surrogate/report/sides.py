@@ -15,11 +15,11 @@ from ..pest.control import ControlFile
 from ..pest.ensembles import columns_of
 from ..pest.folder import ensemble_files, read_result, runs_by_iteration
 from ..pest.tables import numbers, refuse_repeats, words
+from ..runs.screening import without_nonsense
 from ..settings import ours
 from ..text import decode, read_bytes, read_lines
 
 PRIOR, IES, OURS = "prior", "pestpp-ies", "pestpp-surrogate"
-_ABSURD = 1e29
 
 
 @dataclass(frozen=True)
@@ -88,13 +88,14 @@ def _side(control: ControlFile, name: str, stem: Path, last: int) -> Side:
     summary = _summary(stem) if name == OURS else {}
     counts = summary.get("runs", {})
     spent, weights = runs_by_iteration(stem), observations["weight"]
-    iterations, outputs, runs = [], np.zeros((0, len(weights))), 0
+    iterations, runs = [], 0
+    outputs: Floats = np.zeros((0, len(weights)))
     for number, path in ensemble_files(stem, "obs").items():
         if number <= last:
             table = read_result(path, observations.names)
             columns_of(table, observations.names[weights > 0], path, "observations")
             simulated = table.reindex(columns=observations.names).to_numpy(copy=True)
-            simulated[np.abs(simulated) > _ABSURD] = np.nan
+            simulated = without_nonsense(simulated, observations["obsval"], weights > 0)
             runs = spent.get(number, runs + len(table))
             phi = observations.by_group(
                 observations.squares(simulated, observations["obsval"], weights)

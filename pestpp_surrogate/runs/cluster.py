@@ -108,6 +108,8 @@ class DaskExecutor:
                 # A result that died with its worker is pending again, and must not hold us up.
                 with suppress(asyncio.TimeoutError):
                     outcome = self._outcome(future)
+                    # Dask would make the run again if its worker died while we held the future.
+                    future.release()
                     watcher.finished(running.pop(future), outcome)
 
     def close(self) -> None:

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,32 +26,29 @@ _NEVER_INPUT = (
 )
 
 
-def model_files(control: ControlFile, ignore: list[str], pest_inputs: list[Path]) -> list[str]:
+def model_files(control: ControlFile, ignore: list[str]) -> list[str]:
     """What a run needs of the case folder, as relative paths; folders end in a slash."""
-    folder = control.folder
-    stems = {control.path.stem, *(path.stem for path in folder.glob("*.[pP][sS][tT]"))}
-    results = re.compile(f"({'|'.join(map(re.escape, stems))}){RESULT_ENDING}", re.IGNORECASE)
-    skipped, names = set(pest_inputs), []
-    visited = set()
-    for root, folders, files in os.walk(folder, followlinks=True):
-        here = Path(root)
-        visited.add(here.resolve())
 
-        def wanted(name: str, here: Path = here) -> bool:
-            relative = (here / name).relative_to(folder).as_posix()
-            return not (_matches(relative, (*_NEVER_COPIED, *ignore)) or here / name in skipped)
-
-        folders[:] = sorted(
-            name
-            for name in filter(wanted, folders)
-            if (here / name).resolve() not in visited and not (here / name / "pyvenv.cfg").exists()
-        )
-        files = [name for name in filter(wanted, files) if not results.fullmatch(name)]
-        names += [(here / name).relative_to(folder).as_posix() + "/" for name in folders]
-        names += [
-            (here / n).relative_to(folder).as_posix() for n in sorted(files) if (here / n).is_file()
+    def walk(folder: Path, above: set[Path]) -> Iterator[str]:
+        stems = [
+            re.escape(path.stem)
+            for path in (control.path, *folder.glob("*.[pP][sS][tT]"))
+            if path.parent == folder
         ]
-    return names
+        results = re.compile(f"({'|'.join(stems)}){RESULT_ENDING}", re.IGNORECASE)
+        for path in sorted(folder.iterdir()):
+            name = path.relative_to(control.folder).as_posix()
+            if _matches(name, (*_NEVER_COPIED, *ignore)):
+                continue
+            if path.is_file() and not results.fullmatch(path.name):
+                yield name
+            elif (
+                path.is_dir() and path.resolve() not in above and not (path / "pyvenv.cfg").exists()
+            ):
+                yield name + "/"
+                yield from walk(path, above | {path.resolve()})
+
+    return list(walk(control.folder, {control.folder.resolve()}))
 
 
 def fingerprint(
@@ -76,11 +74,6 @@ def fingerprint(
         sorted(control.templates + control.instructions)
     )
     own = {name for name, *_ in (*model.inputs, *model.outputs)}
-    own |= {
-        path.relative_to(control.folder).as_posix()
-        for path in control.files
-        if path.is_relative_to(control.folder)
-    }
     for name in names:
         path = control.folder / name
         if not (

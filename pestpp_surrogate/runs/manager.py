@@ -1,73 +1,64 @@
 """Spends the budget: launches only what the store lacks, and stores each run as it ends."""
 
-import logging
-import threading
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import suppress
+
+import numpy as np
 
 from ..arrays import Floats
-from ..errors import Stopped, SurrogateError
-from ..text import decode
+from .batch import Batch, Rules
 from .progress import Progress
-from .protocol import Executor, Outcome, Request
+from .protocol import Executor, Request
 from .store import RunStore, StoredRun
-from .workspace import LAST_LINES
-
-log = logging.getLogger(__name__)
-
-
-def stop_code(path: Path) -> str:
-    """'1' to stop at once, '2' to let the running models finish, or nothing."""
-    try:
-        code = decode(path.read_bytes()).strip()[:1]
-    except OSError:
-        return ""
-    return code if code in ("1", "2") else ""
-
-
-@dataclass(frozen=True)
-class Rules:
-    budget: int
-    attempts: int
-    give_up_after: int
-    stop_file: Path
-    show_bar: bool
 
 
 class RunManager:
-    def __init__(
-        self, store: RunStore, start: Callable[[], Executor], rules: Rules, job: str
-    ) -> None:
+    def __init__(self, store: RunStore, start: Callable[[], Executor], rules: Rules) -> None:
         """`start` is called when the first run is needed."""
-        self.store, self.rules, self.job = store, rules, job
-        self.launched = 0
+        self.store, self.rules = store, rules
+        self.job = ""
+        """Tags the runs that are launched."""
         self._start = start
         self._executor: Executor | None = None
+        self._batch: Batch | None = None
+        self._before = 0
+
+    def begin(self, job: str, model_changed: str) -> None:
+        self.job = job
+        self.store.begin(model_changed)
+        self._before = self._all_launches()
 
     @property
     def left(self) -> int:
         return max(self.rules.budget - self.store.launches(), 0)
+
+    @property
+    def launched(self) -> int:
+        """By this command."""
+        return self._all_launches() - self._before
 
     def run(
         self, labels: list[str], rows: Floats, iteration: int, allowed: int, in_budget: bool = True
     ) -> list[StoredRun | None]:
         """Each row's latest attempt, or None. At most `allowed` launches are made, in the order
         of the rows and with retries last, so the result does not depend on the workers."""
-        store = self.store
-        # Rounding differs between machines, so a resumed job also knows its runs by label.
-        known = {
-            r.label: r.key for r in store.runs if (r.job, r.iteration) == (self.job, iteration)
-        }
-        keys = [known.get(label) or store.key(row) for label, row in zip(labels, rows, strict=True)]
-        for attempt in range(self.rules.attempts):
+        store, keys = self.store, self._keys(labels, rows, iteration)
+        for tries in range(self.rules.attempts):
             due: dict[str, Request] = {}
-            first = store.launches() + store.launches(in_budget=False)
+            first = self._all_launches()
             for label, row, key in zip(labels, rows, keys, strict=True):
-                made = store.attempts(key)
-                if len(made) == attempt and (not made or made[-1].failure) and len(due) < allowed:
+                counted = [run for run in store.attempts(key) if run.name not in store.forgiven]
+                if (
+                    len(counted) == tries
+                    and all(run.failure for run in counted)
+                    and len(due) < allowed
+                ):
+                    made = store.attempts(key)
                     values = store.row(made[0]) if made else row
-                    due.setdefault(key, Request(label, iteration, first + len(due), values))
+                    due.setdefault(
+                        key, Request(label, iteration, first + len(due), values, len(made) + 1)
+                    )
             if due:
                 allowed -= len(due)
                 self._launch(list(due.values()), in_budget)
@@ -76,71 +67,36 @@ class RunManager:
     def close(self) -> None:
         if self._executor is not None:
             self._executor.close()
+        # Removing the workers' folders may have made room on a full disk.
+        if self._batch is not None:
+            with suppress(OSError):
+                self._batch.store_unsaved()
+
+    def _all_launches(self) -> int:
+        return self.store.launches() + self.store.launches(in_budget=False)
+
+    def _keys(self, labels: list[str], rows: Floats, iteration: int) -> list[str]:
+        """Rounding differs between machines, so a resumed job also knows its runs by label."""
+        store, own = self.store, defaultdict(list)
+        for run in store.runs:
+            if (run.job, run.iteration) == (self.job, iteration):
+                own[run.label].append(run)
+        keys = []
+        for label, row in zip(labels, rows, strict=True):
+            key = store.key(row)
+            alike = (r.key for r in own[label] if np.allclose(store.row(r), row, rtol=1e-9, atol=0))
+            keys.append(key if store.attempts(key) else next(alike, key))
+        return keys
 
     def _launch(self, requests: list[Request], in_budget: bool) -> None:
         title = f"Iteration {requests[0].iteration}" if in_budget else "Extra runs"
         later = max(self.left - len(requests), 0) if in_budget else 0
-        batch = _Batch(
-            self, requests, in_budget, Progress(title, len(requests), later, self.rules.show_bar)
-        )
+        progress = Progress(title, len(requests), later, self.rules.show_bar)
+        self._batch = Batch(self.store, self.rules, self.job, in_budget, requests, progress)
         try:
             self._executor = self._executor or self._start()
-            self._executor.execute(requests, batch)
-            if not batch.wants_more():
-                raise batch.stopped()
+            self._executor.execute(requests, self._batch)
+            if not self._batch.wants_more():
+                raise self._batch.stopped()
         finally:
-            batch.progress.close()
-
-
-class _Batch:
-    def __init__(
-        self, manager: RunManager, requests: list[Request], in_budget: bool, progress: Progress
-    ) -> None:
-        self.progress = progress
-        self._manager, self._in_budget = manager, in_budget
-        self._lock = threading.Lock()
-        self._verdict: SurrogateError | None = None
-        # The first in order, not the first to end: a failure is often quicker than a good run.
-        first = [] if manager.store.has_success else requests[: manager.rules.give_up_after]
-        self._unproven = {request.number for request in first}
-
-    def finished(self, request: Request, outcome: Outcome) -> None:
-        manager, store = self._manager, self._manager.store
-        run = store.add(request, outcome, manager.job, self._in_budget)
-        with self._lock:
-            manager.launched += 1
-            if run.failure:
-                kept = (
-                    f" Its inputs and last lines are in {store.evidence(run)}."
-                    if outcome.evidence
-                    else ""
-                )
-                log.warning("Realization %s failed: %s.%s", run.label, run.failure, kept)
-            self.progress.advance(bool(run.failure))
-            if run.failure and request.number in self._unproven:
-                self._unproven.remove(request.number)
-                retry_due = (
-                    run.attempt < manager.rules.attempts
-                    and manager.launched < manager.rules.give_up_after
-                )
-                if not (self._unproven or store.has_success or retry_due):
-                    lines = decode(outcome.evidence.get(LAST_LINES, b"")).strip().splitlines()[-15:]
-                    self._verdict = SurrogateError(
-                        f"the first runs all failed, the last because {run.failure}. Mend the "
-                        "model and repeat the command, or raise the setting give_up_after."
-                        + "".join(f"\n  | {line}" for line in lines)
-                    )
-
-    def wants_more(self) -> bool:
-        if self._verdict is not None:
-            raise self._verdict
-        code = stop_code(self._manager.rules.stop_file)
-        if code == "1":
-            raise self.stopped()
-        return not code
-
-    def stopped(self) -> Stopped:
-        return Stopped(
-            f"Stopped by {self._manager.rules.stop_file}. Finished runs are stored: remove that "
-            "file and repeat the command to go on."
-        )
+            progress.close()

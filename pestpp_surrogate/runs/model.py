@@ -45,7 +45,7 @@ class Model:
 
 def load_model(control: ControlFile, faults: Faults) -> Model:
     options, parameters, observations = control.options, control.parameters, control.observations
-    inputs, outputs = [], []
+    inputs, twins, outputs = [], [], []
     delimiters = options.text("additional_ins_delimiters").replace("\\t", "\t")
     for source, target in control.templates:
         with faults.gathering():
@@ -56,6 +56,10 @@ def load_model(control: ControlFile, faults: Faults) -> Model:
                 unknown, source, "parameters that the control file lacks", "Add or remove them."
             )
             inputs.append((_relative(control, target), template, places))
+            # If an old file differs only in case, the model may be reading either spelling.
+            spelt = Path(inputs[-1][0]).with_name(Path(target.replace("\\", "/")).name).as_posix()
+            if spelt != inputs[-1][0]:
+                twins.append((spelt, template, places))
     for source, target in control.instructions:
         with faults.gathering():
             instructions = read_instructions(locate(control.folder, source), delimiters)
@@ -97,7 +101,7 @@ def load_model(control: ControlFile, faults: Faults) -> Model:
         faults.add(f"{where}: overdue_giveup_minutes is not positive. Raise it or remove it.")
     model = Model(
         control.commands,
-        inputs,
+        inputs + twins,
         outputs,
         parameters["scale"],
         parameters["offset"],

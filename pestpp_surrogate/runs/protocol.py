@@ -13,6 +13,7 @@ class Request:
     number: int
     row: Floats
     """Native values of all parameters."""
+    attempt: int = 1
 
 
 @dataclass(frozen=True)

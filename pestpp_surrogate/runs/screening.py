@@ -39,6 +39,16 @@ def nonsense(outputs: Floats, reference: Floats, observed: Floats, noise_sd: Flo
     return wrong
 
 
+def without_nonsense(outputs: Floats, observed: Floats, weighted: Mask) -> Floats:
+    """For summaries: NaN in place of nonsense in the unweighted outputs."""
+    free = outputs[:, ~weighted]
+    if free.size:
+        outputs = outputs.copy()
+        wrong = nonsense(free, free, observed[~weighted], np.zeros(free.shape[1]))
+        outputs[:, ~weighted] = np.where(wrong, np.nan, free)
+    return outputs
+
+
 def _impossible(outputs: Floats, observed: Floats, noise_sd: Floats) -> Mask:
     """Holds even if most runs are nonsense, when their median would be nonsense too."""
     known = np.maximum(np.abs(observed), noise_sd)

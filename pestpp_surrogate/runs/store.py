@@ -4,6 +4,8 @@ import logging
 import shutil
 import threading
 from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,6 +47,7 @@ class RunStore:
         self.folder = folder
         self.changes: list[str] = []
         self.fits_names = True
+        self.forgiven: set[str] = set()
         self._lock = threading.Lock()
         self._attempts: dict[str, list[StoredRun]] = defaultdict(list)
         self._prints, self._written = prints, set[str]()
@@ -91,43 +94,39 @@ class RunStore:
 
     def is_usable(self, model_changed: str) -> bool:
         """Whether `begin` will leave the stored runs in place."""
-        return self.has_success and not (self.changes and model_changed == "restart")
+        restart = self.changes and (model_changed == "restart" or not self.has_success)
+        return bool(self._attempts) and not restart
 
     def check_model(self, model_changed: str) -> None:
-        if (
-            self.changes
-            and model_changed != "restart"
-            and not (model_changed == "keep" and self.fits_names)
-        ):
-            keep = (
-                " If the outputs cannot have changed, add --model-changed keep." * self.fits_names
-            )
+        keeping = model_changed == "keep" and self.fits_names
+        if self.changes and self.is_usable(model_changed) and not keeping:
+            keep = " If the outputs cannot have changed, add --model-changed keep."
             raise InputError(
                 f"{self.folder}: the model has changed since its {len(self.runs)} runs were made: "
-                f"{some(self.changes)}. Add --model-changed restart to set those runs aside.{keep}"
+                f"{some(self.changes)}. Add --model-changed restart to set those runs aside."
+                + keep
+                * self.fits_names
             )
 
     def begin(self, model_changed: str) -> None:
         self.check_model(model_changed)
-        if self.changes and model_changed == "restart":
+        changes = some(self.changes)
+        if changes and not self.is_usable(model_changed):
             log.warning(
-                "The model has changed (%s). Its old runs are now in %s.",
-                some(self.changes),
-                self._set_aside(),
+                "The model has changed (%s). Its old runs are in %s.", changes, self._set_aside()
             )
-        elif self.changes:
-            log.warning(
-                "Keeping the stored runs, although these have changed: %s.", some(self.changes)
-            )
-        elif self._attempts and not self.has_success:
-            log.info(
-                "Every stored run had failed; starting afresh. They are now in %s.",
-                self._set_aside(),
-            )
+        elif changes:
+            log.warning("Keeping the stored runs, although these have changed: %s.", changes)
         if not self._attempts:
             shutil.rmtree(self.folder / "rounds", ignore_errors=True)
         (self.folder / "runs").mkdir(parents=True, exist_ok=True)
         self._save_model()
+
+    def forgive(self, runs: Iterable[StoredRun]) -> None:
+        """These launches still count, but no longer keep their parameters from being tried."""
+        with self._lock:
+            self.forgiven.update(run.name for run in runs)
+            self._save_model()
 
     def add(self, request: Request, outcome: Outcome, job: str, in_budget: bool) -> StoredRun:
         key = self.key(request.row)
@@ -144,17 +143,19 @@ class RunStore:
         arrays = {"parameters": request.row[self._orders[0]]}
         if outcome.outputs is not None:
             arrays["outputs"] = outcome.outputs[self._orders[1]]
-        for name, content in outcome.evidence.items():
-            path = self.evidence(run) / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(path) as stream:
-                stream.write(content)
         save_arrays(self._path(run), "run", notes, arrays)
         with self._lock:
             self._attempts[key].append(run)
+        # The run is safe by now, and what follows is not worth ending the job for.
+        with self._lock, suppress(OSError):
             if not self._written.issuperset(outcome.written):
                 self._written.update(outcome.written)
                 self._save_model()
+            for name, content in outcome.evidence.items():
+                path = self.evidence(run) / name
+                path.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(path) as stream:
+                    stream.write(content)
         return run
 
     def evidence(self, run: StoredRun) -> Path:
@@ -165,7 +166,12 @@ class RunStore:
         return self.folder / "runs" / f"{run.name}.npz"
 
     def _save_model(self) -> None:
-        notes = {**self._names, "prints": self._prints, "written": sorted(self._written)}
+        notes: dict[str, object] = {
+            **self._names,
+            "prints": self._prints,
+            "written": sorted(self._written),
+        }
+        notes["forgiven"] = sorted(self.forgiven)
         save_arrays(self.folder / "model.npz", "model record", notes, {})
 
     def _load(self) -> None:
@@ -183,11 +189,15 @@ class RunStore:
             self._attempts[notes["key"]].append(StoredRun(**fields, outputs=outputs))
         for attempts in self._attempts.values():
             attempts.sort(key=lambda run: run.attempt)
-        if self.has_success:
-            self._written = set(record["written"])
-            inputs = {key: old for key, old in record["prints"].items() if key not in self._written}
+        if self._attempts:
+            self._written, self.forgiven = set(record["written"]), set(record["forgiven"])
+            # A file that is there but no longer watched, such as a new prior, has not changed.
             self.changes = renamed + [
-                key for key, old in inputs.items() if self._prints.get(key) != old
+                key
+                for key, old in record["prints"].items()
+                if key not in self._written
+                and self._prints.get(key) != old
+                and (key in self._prints or not (self.folder.parent / key).is_file())
             ]
             if not self.changes:
                 # Files that came later cannot have shaped the stored runs.
@@ -204,6 +214,7 @@ class RunStore:
                 (self.folder / name).rename(target / name)
         self._attempts.clear()
         self._written.clear()
+        self.forgiven.clear()
         return target
 
 

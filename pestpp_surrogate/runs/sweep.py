@@ -41,11 +41,14 @@ class SweepExecutor:
 
     def execute(self, requests: list[Request], watcher: Watcher) -> None:
         # Ids come from the values, so another sweep's output is never taken for this one's.
-        pending = {"r" + hashlib.sha256(r.row.tobytes()).hexdigest()[:20]: r for r in requests}
+        pending = {
+            f"r{hashlib.sha256(r.row.tobytes()).hexdigest()[:20]}_{r.attempt}": r for r in requests
+        }
         self._collect(pending, watcher)
         if not pending:
             return
-        self._prepare(pending)
+        if not (self._command == WAIT and self._is_offered(pending)):
+            self._prepare(pending)
         if self._command == WAIT:
             log.info(
                 "Waiting for your sweep of %d runs: run pestpp-swp %s in %s, or put its %s there.",
@@ -60,10 +63,15 @@ class SweepExecutor:
     def close(self) -> None:
         self._launcher.close()
 
+    def _is_offered(self, pending: dict[str, Request]) -> bool:
+        """If so, the user's sweep may be under way, and its files must be left alone."""
+        return self._input.exists() and pending.keys() <= set(read_ensemble(self._input).index)
+
     def _prepare(self, pending: dict[str, Request]) -> None:
         """The folder stays in place between rounds: the user's shell or master may be in it."""
         copy_files(self._control.folder, self._names, self._folder, keep=True)
-        self._output.unlink(missing_ok=True)
+        if self._output.exists():
+            self._output.replace(self._output.with_name(f"previous_{self._output.name}"))
         rows = np.array([request.row for request in pending.values()])
         write_ensemble(self._input, list(pending), self._control.parameters.names, rows)
 

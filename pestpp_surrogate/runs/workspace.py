@@ -4,14 +4,16 @@ import os
 import shutil
 import stat
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import SurrogateError
+from ..files import patiently
 from ..pest.instructions import OutputError
 from ..pest.templates import FieldError
-from ..text import decode, locate, split_lines
+from ..text import locate
 from .model import Model
 from .processes import Launcher, command_line
 from .protocol import Outcome, Request
@@ -65,10 +67,10 @@ class Workspace:
                 f"iteration:{request.iteration}  realization:{request.label.upper()}\n"
             ).encode()
             for name, *_ in model.outputs:
-                locate(folder, name).unlink(missing_ok=True)
+                patiently(partial(locate(folder, name).unlink, missing_ok=True))
             for name, content in inputs.items():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (folder / name).write_bytes(content)
+                patiently(partial((folder / name).write_bytes, content))
             self._run_commands(launcher)
             outputs = self._read_outputs()
         except (FieldError, OutputError) as error:
@@ -102,7 +104,7 @@ class Workspace:
             path = locate(self._folder, name)
             if not path.is_file():
                 raise OutputError(f"the model wrote no {name}")
-            values[places] = instructions.read(split_lines(decode(path.read_bytes())))
+            values[places] = instructions.read(patiently(path.read_bytes))
         return values[:-1]
 
     def _last_lines(self) -> bytes:
