@@ -187,3 +187,10 @@ def test_a_step_that_worsens_the_real_fit_is_not_kept(toy):
     assert (steps <= 0).all()
     assert (steps == 0).any()
     assert (steps < 0).any()
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_data_a_thousand_times_sharper_than_the_prior(tmp_path, method):
+    toy = Toy(tmp_path / "sharp", parameters=20, observations=30, noise=0.004).write()
+    posterior = frame(toy.run_function(method=method, budget=150, reals=300).parameters)
+    assert_posterior(posterior, *toy.exact())

@@ -81,12 +81,10 @@ class Trainer:
         """`runs` holds the outputs in `columns`."""
         runs, transforms, noise_sd = self._transformed(runs, columns)
         emulator = fit_focused(self._geometry, runs, noise_sd, rng, last)
-        deep = emulator.deep_path
         log.info(
-            "Surrogate: %d runs, %d patches, %d output terms; "
-            "%d networks of %d inputs and width %d carry %.0f%%.",
-            *(len(runs), len(emulator.basis.blocks), emulator.basis.terms, len(deep.networks)),
-            *(len(deep.inputs.terms), deep.networks.first.shape[2], 100 * deep.share.mean()),
+            "Surrogate: %d runs, %d patches, %d output terms; the networks carry %.0f%%.",
+            *(len(runs), len(emulator.basis.blocks), emulator.basis.terms),
+            100 * emulator.deep_path.share.mean(),
         )
         return Trained(emulator, columns, transforms, noise_sd)
 

@@ -3,6 +3,7 @@
 from ..report.checks import FAIL, prior_size, share_missed
 from ..report.record import facts
 from ..runs.store import RunStore
+from ..surrogate.emulator import FOLDS, NETWORK_INPUTS, NETWORK_WIDTH
 from .case import Case
 from .journal import Round
 from .planning import whole_plan
@@ -32,6 +33,12 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
         lines["Reused"] = f"{len(case.reused.labels):,} runs of pestpp-ies, outside the budget"
     if not case.is_trial:
         lines["Method"] = f"{settings.method}, seed {prior.seed}"
+        if settings.method == "auto":
+            inputs = min(prior.space.expansion.terms, NETWORK_INPUTS)
+            lines["Method"] += (
+                f"; {FOLDS} networks of {inputs} inputs and 2 x {NETWORK_WIDTH} units, beside a "
+                "kernel path with a unit per run"
+            )
         lines["Plan"] = whole_plan(first).describe()
         if first.budget != budget:
             lines["Plan"] += f" (made for {first.budget:,} runs; what is left will be planned anew)"

@@ -11,6 +11,8 @@ from ..errors import SurrogateError
 from .expansion import Expansion
 
 FEWEST_RUNS = 5
+FOLDS, NETWORK_INPUTS, NETWORK_WIDTH = 4, 128, 64
+"""The networks of `auto`: one per fold of the runs."""
 _WILD_RATIO = 2.5
 _LATEST_RUNS, _OLDER_RUNS = 1200, 800
 

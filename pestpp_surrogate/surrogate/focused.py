@@ -12,13 +12,12 @@ import numpy as np
 from ..arrays import Floats, Ints
 from . import network
 from .backend import Tensor
-from .emulator import Directions, Linearization, Runs, Validation, unit_rows
+from .emulator import FOLDS, Directions, Linearization, Runs, Validation, unit_rows
 from .expansion import Expansion
 from .inputs import Inputs
 from .kernel import Kernel
 from .kernel_path import KernelPath, Shape
 
-FOLDS = 4
 _MOST_LEADING_DIRECTIONS = 100
 
 

@@ -6,8 +6,18 @@ from ..arrays import Floats, Mask
 from ..cores import in_parallel
 from . import kernel as kernels
 from . import network
-from .emulator import Runs, Validation, evenly, require_response, tamed, training_rows
-from .focused import FOLDS, DeepPath, FocusedEmulator
+from .emulator import (
+    FOLDS,
+    NETWORK_INPUTS,
+    NETWORK_WIDTH,
+    Runs,
+    Validation,
+    evenly,
+    require_response,
+    tamed,
+    training_rows,
+)
+from .focused import DeepPath, FocusedEmulator
 from .inputs import Inputs
 from .kernel_path import KernelPath, Patch, Shape
 from .metric import Geometry
@@ -18,8 +28,6 @@ _MOST_FOCUS_RUNS = 600
 _POWERS = (0.5, 1.0, 1.3, 1.6, 2.0)
 _FOCUS_STEPS = 2
 _UNFOCUSED_SHARE = 0.5
-_NETWORK_INPUTS = 128
-_NETWORK_WIDTH = 64
 _LEAST_DEEP_SHARE = 0.1
 
 
@@ -137,7 +145,7 @@ def _fit_deep_path(
     path: KernelPath, regular: Mask, rng: np.random.Generator, last: DeepPath | None
 ) -> DeepPath:
     runs = path.runs
-    inputs = last.inputs if last else Inputs.choose(path.prior, runs, _NETWORK_INPUTS, 1.0)
+    inputs = last.inputs if last else Inputs.choose(path.prior, runs, NETWORK_INPUTS, 1.0)
     judged = runs.recent & regular
     recent_errors = path.errors[judged]
     rows = regular & (runs.lineage % FOLDS != np.arange(FOLDS)[:, None])
@@ -151,7 +159,7 @@ def _fit_deep_path(
         inputs(runs.latent),
         path.eta,
         loss,
-        width=_NETWORK_WIDTH,
+        width=NETWORK_WIDTH,
         steps=300 if last else 600,
         rng=rng,
         start=last.networks if last else None,

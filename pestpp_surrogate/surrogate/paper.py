@@ -17,6 +17,7 @@ _MOST_PARAMETER_TERMS = 150
 _MOST_OUTPUT_TERMS = 90
 _MOST_FORECAST_TERMS = 30
 _ERROR_VARIANCES = (1e-5, 1e-3, 1e-2, 1e-1, 0.5)
+_NEARLY_EXACT_VARIANCES = (1e-10, 1e-7)
 _WEIGHT_VARIANCES = (0.3, 2.0)
 _TRIAL_MEMBERS = 5
 
@@ -78,29 +79,32 @@ def fit_paper(
         )
         return network.train(xi, eta, loss, width=width, steps=steps, rng=rng)
 
-    # The two variances maximize the log predictive probability of held-out runs (eq. 17).
     held_out = rng.permutation(len(runs)) < np.clip(len(runs) // 5, 1, 300)
-    candidates = np.array(
-        list(
-            itertools.product(
-                [settings.error_variance] if settings.error_variance else _ERROR_VARIANCES,
-                [settings.weight_variance] if settings.weight_variance else _WEIGHT_VARIANCES,
-            )
+
+    def validate(error_variances: tuple[float, ...]) -> dict[tuple[float, float], Validation]:
+        weight_variances = (
+            (settings.weight_variance,) if settings.weight_variance else _WEIGHT_VARIANCES
         )
-    )
-    trial = np.repeat(candidates, _TRIAL_MEMBERS, axis=0)
-    tried = train(~held_out, trial, np.ones(len(trial), bool), steps // 2)
-    validations = []
-    for chosen in np.arange(len(trial)).reshape(-1, _TRIAL_MEMBERS):
-        mean, sd = _moments(tried.take(chosen), xi[held_out], basis)
-        validations.append(Validation(runs.outputs[held_out] - mean, sd))
+        pairs = list(itertools.product(error_variances, weight_variances))
+        trial = np.repeat(pairs, _TRIAL_MEMBERS, axis=0)
+        tried = train(~held_out, trial, np.ones(len(trial), bool), steps // 2)
+        found = {}
+        for pair, chosen in zip(pairs, np.arange(len(trial)).reshape(len(pairs), -1), strict=True):
+            mean, sd = _moments(tried.take(chosen), xi[held_out], basis)
+            found[pair] = Validation(runs.outputs[held_out] - mean, sd)
+        return found
+
+    # The two variances maximize the log predictive probability of held-out runs (eq. 17).
     scored = np.isfinite(noise_sd)
-    best = int(np.argmax([_log_probability(found, scored) for found in validations]))
+    found = validate((settings.error_variance,) if settings.error_variance else _ERROR_VARIANCES)
+    best = max(found, key=lambda pair: _log_probability(found[pair], scored))
+    if best[0] == _ERROR_VARIANCES[0] and not settings.error_variance:
+        found |= validate(_NEARLY_EXACT_VARIANCES)
+        best = max(found, key=lambda pair: _log_probability(found[pair], scored))
 
     drawn = (np.arange(members + 1) > 0) & randomized
-    networks = train(np.ones(len(runs), bool), candidates[[best] * len(drawn)], drawn, steps)
-    variances = map(float, candidates[best])
-    return PaperEmulator(inputs, basis, networks, validations[best], prior.terms, *variances)
+    networks = train(np.ones(len(runs), bool), np.tile(best, (len(drawn), 1)), drawn, steps)
+    return PaperEmulator(inputs, basis, networks, found[best], prior.terms, *best)
 
 
 def _output_basis(outputs: Floats, noise_sd: Floats, settings: PaperSettings) -> Expansion:
