@@ -56,7 +56,7 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
             toy.put("case_kldnn.toml", text)
             assert toy.case().settings != Settings()
         elif language == "yaml":
-            with dask.config.set(yaml.safe_load(text)):
+            with dask.config.set(dask.config.merge(dask.config.config, yaml.safe_load(text))):
                 security = distributed.Security()
             assert (security.require_encryption, security.tls_client_key) == (True, "dask.key")
         else:
