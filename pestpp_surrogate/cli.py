@@ -89,7 +89,7 @@ class _Commands(click.Group):
         return super().parse_args(ctx, args)
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = [option.get_help_record(ctx) for option in run.params]
+        records = [option.get_help_record(ctx) for option in run.params[1:]]
         with formatter.section("Options of the main job"):
             formatter.write_dl([record for record in records if record])
 
@@ -123,7 +123,7 @@ def run(case: str, **flags: Any) -> None:
 @commands.command()
 @_with([_CASE, *_JOB_OPTIONS, *_RUN_OPTIONS])
 def check(case: str, **flags: Any) -> None:
-    """Read everything, run nothing, and say what the job would use and cost."""
+    """Find faults and show the plan. Runs nothing."""
     from .workflow import preview
 
     click.echo(f"{preview(_load(case, flags))}\n\nNo faults found.")
@@ -144,7 +144,7 @@ def check(case: str, **flags: Any) -> None:
     help="Where the output of pestpp-ies is. Default: beside the control file.",
 )
 def compare(case: str, truth: tuple[str, ...], truth_row: str | None, ies: str | None) -> None:
-    """Set our results beside those of pestpp-ies: a table, a CSV file and a page."""
+    """Compare with pestpp-ies: a table, a CSV file and a page."""
     from .report.comparison import compare as compare_results
 
     click.echo(compare_results(case, truth=truth, truth_row=truth_row, ies=ies))
@@ -159,7 +159,7 @@ def compare(case: str, truth: tuple[str, ...], truth_row: str | None, ies: str |
     "--reals", type=click.IntRange(2), metavar="N", help="Run only the first N realizations."
 )
 def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
-    """Run the posterior of CASE.pst through another control file with the same parameters."""
+    """Run the posterior through another control file."""
     from .job.scenario import run_scenario
 
     run_scenario(case, other, ensemble, flags, show_bar=True)
@@ -169,7 +169,10 @@ def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
 @click.argument("folder", default="freyberg_run", type=click.Path(path_type=Path))
 @_with([*_JOB_OPTIONS[:4], _RUN_OPTIONS[0]])
 def example(folder: Path, **flags: Any) -> None:
-    """Build the Freyberg aquifer in FOLDER (freyberg_run) and history-match it."""
+    """Build and history-match the Freyberg aquifer.
+
+    FOLDER is freyberg_run unless you name another.
+    """
     from .freyberg_example.demonstration import demonstrate
 
     demonstrate(folder, flags)
@@ -178,7 +181,7 @@ def example(folder: Path, **flags: Any) -> None:
 @commands.command()
 @_CASE
 def init(case: str) -> None:
-    """Copy starter files beside the control file: settings, a batch job and a pyEMU script."""
+    """Write starter settings, batch jobs and a pyEMU script."""
     from .starters import copy_starters
 
     click.echo("\n".join(copy_starters(case)))
