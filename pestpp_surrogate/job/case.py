@@ -65,8 +65,7 @@ class Case:
         if noptmax > 0:
             return default_budget(self.control, self.prior.size)
         single = {0: "one run at parval1", -2: "one run at the prior mean"}.get(noptmax)
-        attempts = max(self.control.options.count("max_run_fail"), 1)
-        return attempts * (1 if single else self.prior.size), (
+        return self.control.attempts * (1 if single else self.prior.size), (
             f"noptmax is {noptmax}, so, like pestpp-ies, we only make "
             f"{single or 'the prior runs'}. "
             "For a posterior, give --budget or a positive noptmax"

@@ -33,9 +33,9 @@ def verify(rounds: Rounds, ensemble: Ensemble) -> Ensemble:
     runs = state.run(places, ensemble.rows[lacking], number, wanted - made, in_budget=False)
     outputs = [run.outputs if run else None for run in runs]
     real = dict(zip(ensemble.places[ensemble.was_run].tolist(), ensemble.outputs, strict=True))
-    position = {place: at for at, place in enumerate(rounds.last.places.tolist())}
+    positions = rounds.last.positions(places)
     for at, cleaned in state.screen(state.labels(places), outputs, number).items():
-        real[int(places[at])], rounds.real[position[places[at]]] = outputs[at], cleaned
+        real[int(places[at])], rounds.real[positions[at]] = outputs[at], cleaned
     ensemble = state.ensemble(dict(zip(ensemble.places.tolist(), ensemble.rows, strict=True)), real)
     state.write(number, ensemble)
     return ensemble
@@ -50,11 +50,10 @@ def conclude(rounds: Rounds, ensemble: Ensemble) -> tuple[Saved, Floats, list[ch
     trained = rounds.train(rounds.number + 1, np.arange(len(conditioning.weights)))
     latent = prior.space.latent(ensemble.rows)
     is_auto = state.case.settings.method == "auto"
-    position = {place: at for at, place in enumerate(rounds.last.places.tolist())}
     if is_auto:
         predicted = trained.predict(latent)[0]
     else:
-        predicted = proposal.predicted[[position[place] for place in ensemble.places]]
+        predicted = proposal.predicted[rounds.last.positions(ensemble.places)]
     predicted[:, np.all([np.isnan(entry.cleaned) for entry in state.history.entries], axis=0)] = (
         np.nan
     )
@@ -108,9 +107,8 @@ def _next_move(rounds: Rounds, trained: Trained, ensemble: Ensemble, latent: Flo
     moved = trained.sample(
         state.conditioning, state.members(places), rounds.rng(rounds.number, 1), standing=standing
     )
-    position = {place: at for at, place in enumerate(places.tolist())}
     space = state.case.prior.space
-    after = space.within_bounds(moved.latent[[position[place] for place in ensemble.places]])
+    after = space.within_bounds(moved.latent[rounds.last.positions(ensemble.places)])
     sd = space.expansion.sd
     spread = np.sum(latent.var(axis=0, ddof=1) * sd**2)
     return float(

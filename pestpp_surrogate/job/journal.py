@@ -42,6 +42,11 @@ class Round:
     inherited: list[str] = field(default_factory=list)
     """In round 0: the keys of the runs that other jobs had left in the store."""
 
+    def positions(self, places: Ints) -> list[int]:
+        """Where these places stand in `places`, and so in the proposal."""
+        position = {place: at for at, place in enumerate(self.places.tolist())}
+        return [position[place] for place in places.tolist()]
+
 
 class Journal:
     def __init__(self, store_folder: Path, job: str) -> None:

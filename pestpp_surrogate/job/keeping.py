@@ -40,7 +40,7 @@ class Keeper:
                 self._rows[place] = row.copy()
             elif place in launched:
                 history.reach[place] = history.reach.get(place, 1.0) / 2
-            if history.is_conditioned(place) or place in new.keys() - wild:
+            if history.is_conditioned(place) or (place in new and place not in wild):
                 stays = self._rows.get(place)
                 rows[place] = (
                     state.case.prior.native(np.array([place]))[0] if stays is None else stays
@@ -86,8 +86,7 @@ class Keeper:
     def _list_wild(self, iteration: int, places: set[int]) -> None:
         state = self._state
         for label in state.labels(np.array(sorted(places), int)):
-            state.left_out.append(f"iteration {iteration}, {label}: fits far worse than the rest")
-            log.warning("Left out: %s.", state.left_out[-1])
+            state.leave_out(iteration, label, "fits far worse than the rest")
 
     def _judge(self, members: Members, new: dict[int, int]) -> tuple[set[int], set[int]]:
         """The places whose step is kept, and those whose first step went wild."""

@@ -38,9 +38,11 @@ def run_prior(state: State, plan: Round, allowed: int) -> Ensemble:
     real = {runs[at].place: runs[at].outputs for at in usable if runs[at].is_prior}
     shown = np.union1d(np.arange(prior.size), places)
     ensemble = state.ensemble(dict(zip(shown.tolist(), prior.native(shown), strict=True)), real)
-    # After a restart there may be no runs of this prior; the earliest at hand then stand in.
-    judged = [runs[at] for at in usable if runs[at].is_prior or len(real) < 2]
-    if len(judged := judged if len(real) > 1 else judged[: prior.size]) > 1:
+    judged = [runs[at] for at in usable if runs[at].is_prior]
+    if len(real) < 2:
+        # After a restart there may be no runs of this prior; the earliest at hand then stand in.
+        judged = [runs[at] for at in usable][: prior.size]
+    if len(judged) > 1:
         places, outputs = np.array([r.place for r in judged]), np.array([r.outputs for r in judged])
         _settle_weights(state, ensemble, places, outputs)
     state.write(0, ensemble)
@@ -71,12 +73,13 @@ def _gather(state: State, plan: Round, allowed: int) -> tuple[list[_Run], Ints]:
             continue
         if place is None:
             place = foreign.setdefault(label, FOREIGN + len(foreign))
+        latent = prior.space.latent(row[None])[0]
         if is_prior:
             done.add(place)
         else:
-            unexplained.append(prior.space.share_beyond(row))
+            unexplained.append(prior.space.share_beyond(row, latent))
         if outputs is not None:
-            runs.append(_Run(place, label, prior.space.latent(row[None])[0], outputs, is_prior))
+            runs.append(_Run(place, label, latent, outputs, is_prior))
     case.reused.rows.clear()  # Their latent vectors are all that is needed from here on.
     if unexplained and np.median(unexplained) > _MOST_UNEXPLAINED:
         log.warning(

@@ -23,10 +23,9 @@ def open_session(simulator: Simulator, budget: int, show_bar: bool) -> Iterator[
         stack.enter_context(_locked(ours(control.path, ".store")))
         stack.enter_context(_logging_to(ours(control.path, ".log")))
         store = simulator.open_store()
-        attempts = max(control.options.count("max_run_fail"), 1)
         rules = Rules(
             budget,
-            attempts,
+            control.attempts,
             simulator.settings.give_up_after,
             control.observations["weight"] > 0,
             control.folder / "pest.stp",

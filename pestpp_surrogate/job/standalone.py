@@ -55,10 +55,7 @@ def fit_standalone(
     rows, prior_rows = (
         parameter_rows(parameters, table, "parameters") for table in (inputs.loc[labels], prior)
     )
-    fixed = parameters.where("fixed")
-    space = sampled_space(
-        parameters, prior_rows, fixed[np.ptp(prior_rows[:, fixed], axis=0) > 0], clipped=True
-    )
+    space = sampled_space(parameters, prior_rows, clipped=True)
     if space.frozen.all():
         raise InputError(
             "parameters: the realizations do not differ. Give runs of different values."

@@ -61,6 +61,10 @@ class State:
         ]
         return found
 
+    def leave_out(self, iteration: int, label: str, reason: str) -> None:
+        self.left_out.append(f"iteration {iteration}, {label}: {reason}")
+        log.warning("Left out: %s.", self.left_out[-1])
+
     def screen(
         self, labels: list[str], outputs: list[Floats | None], iteration: int
     ) -> dict[int, Floats]:
@@ -79,10 +83,7 @@ class State:
         for position, row, marks in zip(ended, values, wrong, strict=True):
             if (spoilt := np.flatnonzero(marks & (noise_sd > 0))).size:
                 shown = some((f"{observations.names[c]} = {row[c]:g}" for c in spoilt), 3)
-                self.left_out.append(
-                    f"iteration {iteration}, {labels[position]}: nonsense output, {shown}"
-                )
-                log.warning("Left out: %s.", self.left_out[-1])
+                self.leave_out(iteration, labels[position], f"nonsense output, {shown}")
             else:
                 usable[position] = np.where(marks, np.nan, row)
         if ignored := list(observations.names[wrong.any(axis=0) & (noise_sd == 0)]):

@@ -62,6 +62,11 @@ class ControlFile:
     def folder(self) -> Path:
         return self.path.parent
 
+    @property
+    def attempts(self) -> int:
+        """How often one parameter set may be launched."""
+        return max(self.options.count("max_run_fail"), 1)
+
 
 def read_control(
     path: Path,

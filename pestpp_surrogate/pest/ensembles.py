@@ -14,8 +14,6 @@ from ..files import replacing
 from . import binary
 from .tables import fitted, header_names, numbers, read_rows, refuse_repeats
 
-SUFFIXES = (".csv", *binary.SUFFIXES)
-
 
 def read_ensemble(path: Path, by_realization: bool = True) -> pd.DataFrame:
     """Lower-case text labels on both axes; NaN where a cell is not a number."""

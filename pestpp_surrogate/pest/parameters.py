@@ -63,6 +63,10 @@ class Parameters:
             np.minimum.at(upper, parents, ends[1])
         return lower, upper
 
+    def fixed_that_vary(self, rows: Floats) -> Ints:
+        fixed = self.where("fixed")
+        return fixed[np.ptp(rows[:, fixed], axis=0) > 0]
+
     def transform(self, values: Floats, columns: Ints) -> Floats:
         """`values` holds just those columns."""
         return np.log10(values, out=np.array(values, float), where=self.is_log[columns])

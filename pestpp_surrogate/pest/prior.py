@@ -50,16 +50,12 @@ class Space:
             latent[part] = self.expansion.project(values)
         return latent
 
-    def share_beyond(self, row: Floats) -> float:
-        """Of a native row's squared distance from the mean, the part that no term expresses."""
+    def share_beyond(self, row: Floats, latent: Floats) -> float:
+        """Of a native row's squared distance from the mean, the part that `latent` leaves out."""
         expansion = self.expansion
         anomaly = self.parameters.transform(row[self.columns], self.columns) - expansion.mean
         whole = np.sum((anomaly / expansion.scale) ** 2)
-        return (
-            float(1 - np.sum((self.latent(row[None]) * expansion.sd) ** 2) / whole)
-            if whole
-            else 0.0
-        )
+        return float(1 - np.sum((latent * expansion.sd) ** 2) / whole) if whole else 0.0
 
     def within_bounds(self, latent: Floats) -> Floats:
         """The latent vectors of the rows that these become."""
@@ -178,10 +174,8 @@ def _supplied(
     clipped = options.flag("ies_enforce_bounds")
     parameters.settle(rows, clipped and not restarting)
 
-    fixed = parameters.where("fixed")
-    varied = fixed[np.ptp(rows[:, fixed], axis=0) > 0]
     # A fixed column that the ensemble holds constant replaces parval1, as it does in pestpp-ies.
-    steady = np.setdiff1d(fixed, varied)
+    steady = np.setdiff1d(parameters.where("fixed"), parameters.fixed_that_vary(rows))
     initial = parameters["parval1"].copy()
     initial[steady] = rows[0, steady]
     parameters = Parameters(
@@ -189,7 +183,7 @@ def _supplied(
         parameters.group_order,
         parameters.enforce_tied_bounds,
     )
-    space = sampled_space(parameters, rows, varied, clipped)
+    space = sampled_space(parameters, rows, clipped)
     if count < 3 or space.frozen.all():
         raise InputError(
             f"{source}: {count} realizations are too few or too alike to be a prior. Draw more."
@@ -209,9 +203,9 @@ def _supplied(
     return Prior(space, labels, rows, size, seed, description, count, files, notes)
 
 
-def sampled_space(parameters: Parameters, rows: Floats, varied: Ints, clipped: bool) -> Space:
-    """The space spanned by native rows; `varied` lists fixed parameters that differ among them."""
-    adjustable = parameters.adjustable
+def sampled_space(parameters: Parameters, rows: Floats, clipped: bool) -> Space:
+    """The space spanned by native rows, with any fixed parameters that differ among them."""
+    adjustable, varied = parameters.adjustable, parameters.fixed_that_vary(rows)
     groups = _group_numbers(parameters)
     free = Expansion.from_samples(parameters.transform(rows[:, adjustable], adjustable), groups)
     if not len(varied):

@@ -53,7 +53,6 @@ class Results:
         self._format = "bin" if options.flag("save_dense") else binary
         self._phi: dict[str, dict[int, pd.Series]] = {"actual": {}, "meas": {}}
         self._groups: dict[int, pd.DataFrame] = {}
-        self._runs: dict[int, int] = {}
         self._prior_labels: list[str] = []
         self._prior_moments: Floats = np.zeros((2, 0))
 
@@ -112,7 +111,6 @@ class Results:
 
     def write_phi(self, number: int, ensemble: Ensemble, weights: Floats, runs: int) -> None:
         observations, labels = self._control.observations, ensemble.run_labels
-        self._runs[number] = runs
         actual = observations.squares(ensemble.outputs, observations["obsval"], weights)
         measured = observations.squares(ensemble.outputs, ensemble.targets, weights)
         for kind, squares in (("actual", actual), ("meas", measured)):
@@ -137,9 +135,10 @@ class Results:
         lines = [
             f"{'iteration':>9}{'total_runs':>12}{'real runs':>11}{'mean phi':>13}{'median phi':>13}"
         ]
-        for number, phi in self._phi["actual"].items():
+        for phi in self._phi["actual"].values():
+            number, runs = phi.name
             lines.append(
-                f"{number:>9}{self._runs[number]:>12}{len(phi):>11}{phi.mean():>13.6g}{phi.median():>13.6g}"
+                f"{number:>9}{runs:>12}{len(phi):>11}{phi.mean():>13.6g}{phi.median():>13.6g}"
             )
         return "\n".join(lines)
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ..pest.control import ControlFile
+from ..surrogate.emulator import evenly
 from .layout import Series, short_name
 from .sides import PRIOR, Side, Truth
 from .style import COLOURS, add_legend, panels, plain
@@ -131,8 +132,7 @@ def forecast_rows(
     )
     for found in series:
         wanted[found.rows[:-1]] = False
-    rows = np.flatnonzero(wanted)
-    return rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 12)).astype(int))]
+    return evenly(np.flatnonzero(wanted), 12)
 
 
 def forecasts(

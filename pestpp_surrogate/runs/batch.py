@@ -49,7 +49,6 @@ class Batch:
     ) -> None:
         self._store, self._rules, self._progress = store, rules, progress
         self._tags = job, in_budget
-        self._first = requests[0].number
         self._lock = threading.Lock()
         self._verdict: Exception | None = None
         self._useless: dict[int, StoredRun] = {}
@@ -57,7 +56,8 @@ class Batch:
         # Once the model has worked, it takes more to believe that it has broken down.
         self._is_proven = store.has_success
         self._patience = 2 * rules.give_up_after
-        self._opening = range(self._first, self._first + min(rules.give_up_after, len(requests)))
+        first = requests[0].number
+        self._opening = range(first, first + min(rules.give_up_after, len(requests)))
 
     def finished(self, request: Request, outcome: Outcome) -> None:
         try:
