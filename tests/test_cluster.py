@@ -7,9 +7,8 @@ import sys
 
 import distributed
 import pandas as pd
-import psutil
 import pytest
-from toy import Toy, frame, wait_until
+from toy import CURVED, Toy, frame, is_running, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.runs.cluster import start_batch_cluster
@@ -37,9 +36,7 @@ def test_workers_that_die_or_join_change_nothing(tmp_path, start):
     gate = tmp_path / "gate"
     toys = [Toy(tmp_path / name) for name in ("local", "remote")]
     for toy in toys:
-        toy.hook = (
-            "y = [v + v * v / 9 for v in y]\nassert 'remote' not in os.getcwd().split(os.sep)\n"
-        )
+        toy.hook = CURVED + "assert 'remote' not in os.getcwd().split(os.sep)\n"
     local, remote = toys
     remote.hook += f"while label == '5' and os.path.exists({str(gate)!r}): time.sleep(0.05)"
     gate.touch()
@@ -55,9 +52,9 @@ def test_workers_that_die_or_join_change_nothing(tmp_path, start):
     job = remote.write().start("case.pst", "--budget", 45, "--scheduler", address)
     stored = remote.folder / "case_kldnn.store" / "runs"
     wait_until(lambda: len(list(stored.glob("*.npz"))) == 11)
-    hung = psutil.Process(int(remote.tally.read_text().split("\n5 ")[1].split()[0]))
+    hung = int(remote.tally.read_text().split("\n5 ")[1].split()[0])
     doomed.kill()
-    wait_until(lambda: not hung.is_running() or hung.status() == psutil.STATUS_ZOMBIE)
+    wait_until(lambda: not is_running(hung))
     gate.unlink()
     start("worker", address, "--nthreads", 2, "--no-nanny", "--local-directory", tmp_path / "two")
     screen = job.communicate(timeout=300)[0]

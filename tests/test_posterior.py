@@ -4,7 +4,7 @@ import emcee
 import numpy as np
 import pandas as pd
 import pytest
-from toy import Toy, assert_posterior, decaying, frame, matrix_text
+from toy import CURVED, Toy, assert_posterior, decaying, frame, matrix_text
 
 
 @pytest.mark.parametrize("method", ["auto", "paper", "gaussian", "de"])
@@ -168,7 +168,7 @@ def test_a_transform_fits_an_output_that_spans_decades(tmp_path):
 def test_the_seed_decides_the_result_and_the_workers_do_not(tmp_path):
     def posterior(name, **settings):
         toy = Toy(tmp_path / name)
-        toy.hook = "y = [v + v * v / 9 for v in y]"
+        toy.hook = CURVED
         return frame(toy.write().run(budget=45, **settings).parameters)
 
     first = posterior("a", workers=1, seed=5)

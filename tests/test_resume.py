@@ -9,14 +9,11 @@ from collections import namedtuple
 
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
-from toy import Toy, assert_posterior, frame, wait_until
+from toy import CURVED, Toy, assert_posterior, frame, is_running, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.pest.folder import is_unfinished
-
-CURVED = "y = [v + v * v / 9 for v in y]\n"
 
 
 def gated(folder, after):
@@ -37,13 +34,6 @@ def unbroken(tmp_path_factory):
     toy = Toy(tmp_path_factory.mktemp("unbroken") / "case")
     toy.hook = CURVED
     return frame(toy.write().run(budget=60).parameters)
-
-
-def is_running(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")

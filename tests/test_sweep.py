@@ -2,11 +2,11 @@ import shutil
 
 import pandas as pd
 import pytest
-from toy import Toy, frame, wait_until
+from toy import CURVED, Toy, frame, wait_until
 
 from pestpp_surrogate import SurrogateError
 
-FAILING = "y = [v + v * v / 9 for v in y]\nif x[0] > 1.2: sys.exit(1)"
+FAILING = CURVED + "if x[0] > 1.2: sys.exit(1)"
 
 
 @pytest.mark.skipif(not shutil.which("pestpp-swp"), reason="pestpp-swp is not on PATH")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import pestpp_surrogate
 from pestpp_surrogate.job.case import Sources, load_case
@@ -20,6 +21,7 @@ y = [sum(a * b for a, b in zip(row, x)) for row in {matrix!r}]
 {hook}
 open("model.out", "w").write("".join(f"{{value!r}}\\n" for value in y))
 """
+CURVED = "y = [v + v * v / 9 for v in y]\n"
 
 
 class Toy:
@@ -184,6 +186,13 @@ def matrix_text(names, matrix):
 
 def decaying(size, ratio):
     return ratio ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def wait_until(condition, seconds=120):
