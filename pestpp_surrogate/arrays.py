@@ -1,4 +1,4 @@
-"""Names for the array types that every layer passes around."""
+"""The array types that every layer passes around, and two ways to take rows."""
 
 from typing import Any
 
@@ -8,3 +8,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+
+
+def in_parts(count: int, size: int = 32) -> list[slice]:
+    """Slices that bound the temporary copies, which matter at a million parameters."""
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
+def evenly(rows: Ints, most: int) -> Ints:
+    """At most `most` of the rows, spread from first to last."""
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]

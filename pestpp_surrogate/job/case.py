@@ -14,7 +14,7 @@ from ..pest.budget import default_budget
 from ..pest.control import ControlFile, forecast_names, read_control
 from ..pest.draws import PestStream
 from ..pest.noise import Noise, load_noise
-from ..pest.prior import Prior, load_prior
+from ..pest.prior import load_prior
 from ..pest.results import is_our_result
 from ..pest.reuse import Reused, load_reused
 from ..pest.sections import sections_of
@@ -26,6 +26,7 @@ from ..settings import Settings, read_settings
 from ..text import locate
 from .conditioning import Extras, load_extras
 from .limits import check_size
+from .pool import Prior, expanded
 from .simulator import Simulator
 
 
@@ -91,7 +92,7 @@ def load_case(sources: Sources) -> Case:
     # Faulty tables can make the arithmetic fail, after the prior's own files have been checked.
     forgiven = (ValueError, IndexError) if faults.found else ()
     with faults.gathering(), suppress(*forgiven), np.errstate(all="ignore"):
-        prior = load_prior(control, stream, seed, sources.prior)
+        prior = load_prior(control, stream, sources.prior)
     with faults.gathering():
         noise = load_noise(control, stream, seed, prior)
     with faults.gathering():
@@ -110,13 +111,23 @@ def load_case(sources: Sources) -> Case:
         overwritten, control.path, "inputs that this job would replace", "Copy them to other names."
     )
     names = model_files(control, settings.ignore) if isinstance(model, Model) else []
-    parameters = prior.space.parameters if prior else control.parameters
-    varying = prior.space.columns if prior else parameters.adjustable
+    parameters = prior.parameters if prior else control.parameters
+    varying = prior.varying if prior else parameters.adjustable
     simulator = Simulator(control, settings, model, names, parameters, varying, inputs)
     simulator.check(faults)
     faults.stop_if_any()
     assert prior and noise and weighting and extras and reused and forecasts is not None
-    return Case(control, settings, prior, noise, weighting, extras, reused, simulator, forecasts)
+    return Case(
+        control,
+        settings,
+        expanded(prior, seed),
+        noise,
+        weighting,
+        extras,
+        reused,
+        simulator,
+        forecasts,
+    )
 
 
 def _forget_missing_ensembles(control: ControlFile) -> None:

@@ -14,8 +14,8 @@ from ..inverse.problem import Measurements, Members, Problem
 from ..pest.control import ControlFile
 from ..pest.noise import Noise, root_of
 from ..pest.observations import Observations
-from ..pest.prior import Space
 from ..settings import Settings
+from .pool import Space
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,14 @@ from ..inverse.transforms import Transforms
 from ..pest.noise import Noise
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
-from ..pest.prior import BASE, Space
+from ..pest.prior import BASE
 from ..surrogate.emulator import Runs, Validation
 from ..surrogate.expansion import Block, Expansion
 from ..surrogate.focused import WARM_START_CLASSES, FocusedEmulator
 from ..surrogate.kernel_path import KernelPath, Patch
 from .conditioning import Conditioning, Extras
 from .methods import Trained, Trainer
+from .pool import Space
 
 
 @dataclass(frozen=True)

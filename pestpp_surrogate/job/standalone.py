@@ -14,11 +14,12 @@ from ..pest.ensembles import columns_of
 from ..pest.noise import Noise
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
-from ..pest.prior import parameter_rows, sampled_space
+from ..pest.prior import parameter_rows
 from ..pest.sections import sections_of
 from ..surrogate.emulator import Runs
 from .conditioning import Conditioning, Extras
 from .methods import Trainer
+from .pool import sampled_space
 from .saved import Saved
 
 _RESOLUTION = 0.01

@@ -14,7 +14,7 @@ from .covariance import read_covariance
 from .draws import PestStream
 from .ensembles import columns_of, read_ensemble
 from .observations import Observations
-from .prior import BASE, Prior
+from .prior import BASE, StatedPrior
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ def root_of(correlation: Floats) -> Floats:
     return np.linalg.cholesky(correlation + 1e-3 * np.eye(len(correlation)))
 
 
-def load_noise(control: ControlFile, stream: PestStream, seed: int, prior: Prior | None) -> Noise:
+def load_noise(
+    control: ControlFile, stream: PestStream, seed: int, prior: StatedPrior | None
+) -> Noise:
     """From `ies_obs_en`, else `obscov`, else `standard_deviation`, else the weights. Without a
     prior the files are only checked."""
     observations, options = control.observations, control.options
@@ -125,7 +127,7 @@ def _distribution(control: ControlFile, seed: int) -> Noise:
     return Noise(weights, sd, [], seed, description=f"independent Gaussians, with sd = {source}")
 
 
-def _supplied(control: ControlFile, noise: Noise, path: Path, prior: Prior | None) -> Noise:
+def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior | None) -> Noise:
     observations = control.observations
     ensemble = read_ensemble(path, control.options.flag("ies_csv_by_reals"))
     weighted = noise.weights > 0

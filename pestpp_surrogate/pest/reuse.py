@@ -12,7 +12,7 @@ from ..text import locate
 from .control import ControlFile
 from .ensembles import read_ensemble
 from .folder import ensemble_files, read_result
-from .prior import Prior, parameter_rows
+from .prior import StatedPrior, parameter_rows
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Reused:
     files: list[Path] = field(default_factory=list)
 
 
-def load_reused(control: ControlFile, prior: Prior, reuse: bool | str) -> Reused:
+def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> Reused:
     """The restart files, and with `reuse` every iteration in the case's or the named folder."""
     options, reused = control.options, Reused()
     seen: set[int] = set()
@@ -64,7 +64,7 @@ def load_reused(control: ControlFile, prior: Prior, reuse: bool | str) -> Reused
             table = read_ensemble(reused.files[-1], by_realization)
             labels, rows = (
                 table.index,
-                parameter_rows(prior.space.parameters, table, reused.files[-1]),
+                parameter_rows(prior.parameters, table, reused.files[-1]),
             )
         add(labels, rows, read_ensemble(path, by_realization), path)
     elif options.text("ies_restart_par_en"):
@@ -73,7 +73,7 @@ def load_reused(control: ControlFile, prior: Prior, reuse: bool | str) -> Reused
         for parameter_path, output_path in _iterations(control, reuse):
             table = read_result(parameter_path, control.parameters.names)
             rows = parameter_rows(
-                prior.space.parameters, _without_scaled_fixed(control, table), parameter_path
+                prior.parameters, _without_scaled_fixed(control, table), parameter_path
             )
             _check_fixed(prior, rows, parameter_path)
             add(
@@ -107,9 +107,9 @@ def _without_scaled_fixed(control: ControlFile, table: pd.DataFrame) -> pd.DataF
     return table.drop(columns=parameters.names[fixed], errors="ignore") if len(fixed) else table
 
 
-def _check_fixed(prior: Prior, rows: Floats, path: Path) -> None:
-    parameters = prior.space.parameters
-    steady = np.setdiff1d(parameters.where("fixed"), prior.space.columns)
+def _check_fixed(prior: StatedPrior, rows: Floats, path: Path) -> None:
+    parameters = prior.parameters
+    steady = np.setdiff1d(parameters.where("fixed"), prior.varying)
     differs = ~np.isclose(rows[:, steady], parameters["parval1"][steady], rtol=1e-5, atol=0).all(
         axis=0
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Mask
-from ..pest.prior import Prior
+from ..job.pool import Prior
 from ..surrogate.expansion import principal_axes
 
 PASS, FAIL, UNKNOWN = "pass", "FAIL", "unknown"

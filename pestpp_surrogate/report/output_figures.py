@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from ..arrays import evenly
 from ..pest.control import ControlFile
-from ..surrogate.emulator import evenly
 from .layout import Series, short_name
 from .sides import PRIOR, Side, Truth
 from .style import COLOURS, add_legend, panels, plain

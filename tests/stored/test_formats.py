@@ -14,7 +14,7 @@ from toy import frame
 import pestpp_surrogate
 from pestpp_surrogate import InputError, Surrogate, files
 
-STORED = Path(__file__).parent / "format_1"
+STORED = Path(__file__).parents[1] / "format_1"
 
 
 def expected(name):
