@@ -44,7 +44,15 @@ USED = {
     "max_run_fail": 1,
     "noptmax": 0,
     "obscov": "",
+    "overdue_giveup_fac": 2.0,
     "overdue_giveup_minutes": float("inf"),
+    "overdue_resched_fac": 1.15,
+    "panther_agent_freeze_on_fail": False,
+    "panther_agent_no_ping_timeout_secs": -1,
+    "panther_agent_restart_on_error": False,
+    "panther_poll_interval": 1.0,
+    "panther_transfer_on_fail": "",
+    "panther_transfer_on_finish": "",
     "par_sigma_range": 4.0,
     "parcov": "",
     "debug_parse_only": False,
@@ -69,6 +77,7 @@ _ALIASES = {
     "ies_restart_par_en": "ies_restart_parameter_ensemble",
     "ies_weights_en": "ies_weight_en ies_weight_ensemble ies_weights_ensemble",
     "obscov": "obscov_filename observation_covariance",
+    "panther_poll_interval": "yamr_poll_interval",
     "parcov": "parcov_filename parameter_covariance",
     "random_seed": "rand_seed",
     "save_binary": "ies_save_binary",
@@ -90,8 +99,9 @@ NOT_APPLYING = {
         "ies_num_threads ies_verbose_level ies_debug_* ies_save_lambda_* ies_save_rescov "
         "ies_ordered_binary num_tpl_ins_threads debug_check_par_en_consistency"
     ),
-    "it concerns PEST++ agents; only overdue_giveup_minutes limits our runs": (
-        "panther_* yamr_poll_interval condor_submit_file overdue_resched_fac overdue_giveup_fac"
+    "it concerns the inner workings of the PEST++ run manager": (
+        "panther_echo panther_debug_loop panther_master_* panther_persistent_workers "
+        "condor_submit_file"
     ),
     "it belongs to another PEST++ program": (
         "glm_* opt_* mou_* gsa_* sqp_* da_* de_* sweep_* super_* max_n_super max_super_frz_iter "
