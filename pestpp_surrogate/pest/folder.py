@@ -8,7 +8,7 @@ import pandas as pd
 from ..errors import InputError
 from ..settings import ours
 from .ensembles import read_ensemble
-from .tables import header_names, numbers, read_rows
+from .tables import numbers, read_rows
 
 RESULT_ENDING = (
     r"\.(((rejected|reinflat\w*)\.)?(\d+|mean|base)\.(par|obs|predicted|pcs|pdc)\.(csv|jcb|bin)"
@@ -47,14 +47,15 @@ def runs_by_iteration(stem: Path) -> dict[int, int]:
     if not path.exists() or not path.stat().st_size:
         return {}
     header, *rows = read_rows(path)
-    if header_names(header)[:2] != ["iteration", "total_runs"]:
+    # Later columns bear realization labels, and the label `mean` repeats a summary column.
+    if [cell.lower() for cell in header.cells[:2]] != ["iteration", "total_runs"]:
         raise InputError(
             f"{header.where}: expected 'iteration,total_runs'. Restore or remove the file."
         )
     spent = {}
     for row in rows:
         iteration, runs = numbers([*row.cells, ""][:2])
-        if not (iteration >= 0 and runs >= 0):
+        if not (iteration.is_integer() and runs.is_integer() and min(iteration, runs) >= 0):
             raise InputError(
                 f"{row.where}: expected two whole numbers first. Restore or remove the file."
             )

@@ -113,10 +113,22 @@ def test_the_labels_may_be_in_any_column(toy):
     assert table.to_dict("index") == {"007": {"b": 1.5, "a": 2.5}}
 
 
-def test_a_run_count_that_cannot_be_read_is_not_skipped(toy):
-    toy.put("case.phi.actual.csv", 'iteration,total_runs\n0,12\n1,"1,047"\n')
-    with pytest.raises(InputError, match="line 3"):
-        toy.case().budget()
+@pytest.mark.parametrize(
+    ("text", "is_unreadable"),
+    [
+        ("iteration,total_runs,mean,standard_deviation,min,max,mean\n0,1,9,0,9,9,9\n", False),
+        ('iteration,total_runs\n0,12\n1,"1,047"\n', True),
+        ("iteration,total_runs\n0,12\n1", True),
+        ("iteration,total_runs\n0,12\n1,inf\n", True),
+        ("itera", True),
+        ("\n", True),
+    ],
+)
+def test_a_leftover_phi_file_never_stops_a_job(toy, text, is_unreadable):
+    toy.put("case.phi.actual.csv", text)
+    budget, source = toy.case().budget()
+    assert budget == 12 + 3 * (12 + 32)
+    assert ("case.phi.actual.csv cannot be read" in source) == is_unreadable
 
 
 def test_a_mistyped_section_is_not_skipped_in_silence(toy):
