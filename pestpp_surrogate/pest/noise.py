@@ -1,4 +1,4 @@
-"""Measurement noise, which is an input apart from the weights, for every place in the pool."""
+"""Measurement noise, which is an input apart from the weights, for every realization."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
-from ..errors import InputError
+from ..arrays import Floats, Ints, Mask
+from ..errors import InputError, some
 from ..text import locate
 from .control import ControlFile
 from .covariance import read_covariance
@@ -15,6 +15,10 @@ from .draws import PestStream
 from .ensembles import columns_of, read_ensemble
 from .observations import Observations
 from .prior import BASE, StatedPrior
+
+_WIDE_DISAGREEMENT = 3.0
+"""The factor between 1 / weight and a stated noise sd that earns a note. It makes a group's part of
+phi wrong by about a decade, which neither rounding nor a small noise ensemble does."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,17 @@ class Noise:
     description: str = ""
     files: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    is_stated: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    """Where a positive sd comes from `standard_deviation`, `obscov` or `ies_obs_en`, and not from
+    1 / weight. Never for an observation with no weight. If it is not given: nowhere."""
+    stated_sd: Floats = field(default_factory=lambda: np.zeros(0))
+    """That sd, and 0 elsewhere. Unlike `sd`, it is kept under `ies_no_noise(true)`."""
+
+    def __post_init__(self) -> None:
+        if not len(self.stated_sd):
+            object.__setattr__(self, "stated_sd", np.zeros(len(self.sd)))
+        if not len(self.is_stated):
+            object.__setattr__(self, "is_stated", self.stated_sd > 0)
 
     def targets(self, observations: Observations, places: Ints) -> Floats:
         """Observed values plus noise: one row of all observations for each place."""
@@ -83,8 +98,8 @@ def load_noise(
                 f"{control.path}: ies_no_noise(true) contradicts ies_obs_en or obscov. Remove one."
             )
         note = "ies_no_noise(true) leaves the data unperturbed, which understates the spread."
-        return replace(noise, sd=0 * noise.sd, description="none", notes=[note])
-    if name := options.text("ies_obs_en"):
+        noise = replace(noise, sd=0 * noise.sd, description="none", notes=[*noise.notes, note])
+    elif name := options.text("ies_obs_en"):
         noise = _supplied(control, noise, locate(control.folder, name), prior)
     elif prior is not None:
         order = observations.group_order if options.flag("ies_group_draws") else None
@@ -94,9 +109,22 @@ def load_noise(
         )
         noise = replace(noise, rows=dict(enumerate(noise.from_normal(observations, normal))))
         noise.rows.pop(prior.base, None)
-    if prior is not None and prior.base >= 0:
+    if prior is not None and prior.base >= 0 and not options.flag("ies_no_noise"):
         noise.rows.setdefault(prior.base, observations["obsval"])
-    return noise
+    return replace(noise, notes=[*noise.notes, *_disagreement(observations, noise)])
+
+
+def _disagreement(observations: Observations, noise: Noise) -> list[str]:
+    """A note on the groups whose median of weight x stated sd is far from 1."""
+    ratios = pd.Series((noise.weights * noise.stated_sd)[noise.is_stated])
+    by_group = ratios.groupby(observations.table["obgnme"].to_numpy()[noise.is_stated]).median()
+    sides = []
+    for side, factors in (("smaller", by_group), ("larger", 1 / by_group)):
+        wide = factors[factors > _WIDE_DISAGREEMENT].sort_values(ascending=False)
+        if len(wide):
+            listed = some(f"{group} ({factor:,.0f} times)" for group, factor in wide.items())
+            sides.append(f"1 / weight is {side} than the noise sd in {listed}")
+    return [f"Weights and stated noise disagree: {'; '.join(sides)}."] if sides else []
 
 
 def _distribution(control: ControlFile, seed: int) -> Noise:
@@ -119,12 +147,30 @@ def _distribution(control: ControlFile, seed: int) -> Noise:
         blocks: list[tuple[Ints, Floats]] = [
             (weighted[columns], correlation) for columns, correlation in found.blocks
         ]
-        description = f"Gaussian, with the covariance in {path.name}"
-        return Noise(weights, sd, blocks, seed, {}, None, description, found.files, found.notes)
-    stated = observations["standard_deviation"][weighted]
-    sd[weighted] = np.where(stated > 0, stated, 1 / weights[weighted])
-    source = "standard_deviation, else 1 / weight" if (stated > 0).any() else "1 / weight"
-    return Noise(weights, sd, [], seed, description=f"independent Gaussians, with sd = {source}")
+        return Noise(
+            weights,
+            sd,
+            blocks,
+            seed,
+            description=f"Gaussian, with the covariance in {path.name}",
+            files=found.files,
+            notes=found.notes,
+            stated_sd=sd,
+        )
+    column = np.where(weights > 0, observations["standard_deviation"], np.nan)
+    stated = np.where(column > 0, column, 0.0)
+    sd[weighted] = np.where(stated[weighted] > 0, stated[weighted], 1 / weights[weighted])
+    source = "standard_deviation, else 1 / weight" if stated.any() else "1 / weight"
+    notes = []
+    if not options.text("ies_obs_en"):
+        for wrong, what in ((column < 0, "negative"), (column == 0, "0")):
+            if wrong.any():
+                notes.append(
+                    f"standard_deviation is {what} for {wrong.sum():,} weighted observation(s), so "
+                    f"their noise sd is 1 / weight: {some(observations.names[wrong], 3)}."
+                )
+    description = f"independent Gaussians, with sd = {source}"
+    return Noise(weights, sd, [], seed, description=description, notes=notes, stated_sd=stated)
 
 
 def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior | None) -> Noise:
@@ -150,9 +196,14 @@ def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior
                 f"{path}: {len(ensemble)} rows cannot pair with {prior.size} prior realizations. "
                 "Give it a row for each, or lower ies_num_reals."
             )
+    sd = values.std(axis=0, ddof=int(len(values) > 1)) * weighted
+    # The sd of a constant column is rounding error, not 0.
+    varies = weighted & (np.ptp(values, axis=0) > 0)
     return replace(
         noise,
-        sd=values.std(axis=0, ddof=int(len(values) > 1)) * weighted,
+        sd=sd,
+        is_stated=varies,
+        stated_sd=sd * varies,
         rows=rows,
         sample=values,
         description=f"{len(values):,} realizations from {path.name}",

@@ -108,3 +108,35 @@ def test_supplied_noise_pairs_by_label_or_else_by_position(toy, by_label):
     supplied[:5].to_csv(toy.folder / "noise.csv")
     with pytest.raises(InputError, match="5 rows cannot pair with 12"):
         toy.case()
+
+
+@pytest.mark.parametrize("no_noise", ["false", "true"])
+def test_stated_noise_is_told_from_the_weights_and_a_wide_gap_is_named(toy, no_noise):
+    toy.options["ies_no_noise"] = no_noise
+    toy.obs["obgnme"] = ["heads", "heads", "flows", "fine", "odd", "odd", "future"]
+    toy.obs["standard_deviation"] = [6.0, 6.0, 0.003, 0.4, -1.0, np.nan, -9.0]
+    noise = toy.write().case().noise
+    assert noise.is_stated.tolist() == [True] * 4 + [False] * 3
+    assert noise.stated_sd.tolist() == [6.0, 6.0, 0.003, 0.4, 0, 0, 0]
+    assert noise.sd.any() == (no_noise == "false")
+    assert noise.notes[0].endswith(
+        "negative for 1 weighted observation(s), so their noise sd is 1 / weight: o4."
+    )
+    assert noise.notes[-1].endswith(
+        "smaller than the noise sd in heads (20 times); "
+        "1 / weight is larger than the noise sd in flows (100 times)."
+    )
+
+
+def test_noise_from_the_weights_alone_is_not_stated_and_needs_no_note(toy):
+    noise = toy.case().noise
+    assert (noise.is_stated.tolist(), noise.notes) == ([False] * 7, [])
+
+
+def test_a_noise_ensemble_states_the_noise_of_the_columns_that_vary(toy):
+    supplied = pd.DataFrame(np.random.default_rng(1).normal(size=(12, 6)), None, toy.obs.index[:6])
+    supplied.assign(o5=0.1).to_csv(toy.folder / "noise.csv")
+    toy.options["ies_obs_en"] = "noise.csv"
+    noise = toy.write().case().noise
+    assert noise.is_stated.tolist() == [True] * 5 + [False] * 2
+    np.testing.assert_allclose(noise.stated_sd, [*supplied.std()[:5], 0, 0])
