@@ -37,6 +37,23 @@ _JOB_OPTIONS = [
         help="Default: the control file's random_seed.",
     ),
     click.option(
+        "--surrogate",
+        type=click.Choice(["auto", "networks", "kernel"], case_sensitive=False),
+        help="Which surrogate the method auto trains. Default: auto, which chooses.",
+    ),
+    click.option(
+        "--batch",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Plan rounds to fill N workers.",
+    ),
+    click.option(
+        "--weights-as-stated",
+        is_flag=True,
+        default=None,
+        help="Take the weights at their word, even if the model cannot fit the data that well.",
+    ),
+    click.option(
         "--verify",
         type=click.IntRange(0),
         metavar="N",

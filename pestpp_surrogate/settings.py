@@ -42,7 +42,9 @@ class ClusterSettings(_Strict):
 class Settings(_Strict):
     budget: int | None = Field(default=None, ge=0)
     method: Literal["auto", "paper", "gaussian", "de"] = "auto"
+    surrogate: Literal["auto", "networks", "kernel"] = "auto"
     reals: int | None = Field(default=None, ge=2)
+    batch: int | None = Field(default=None, ge=1)
     workers: int | None = Field(default=None, ge=1)
     seed: int | None = Field(default=None, ge=0)
     verify: int = Field(default=0, ge=0)
@@ -55,7 +57,10 @@ class Settings(_Strict):
     cluster: ClusterSettings | None = None
     model_error_variance: NonNegativeFloat | dict[str, NonNegativeFloat] = 0.0
     measurements: dict[str, Measurement] = {}
-    transforms: dict[str, Literal["log", "sqrt"]] = {}
+    transforms: dict[str, Literal["log", "sqrt", "none"]] = {}
+    complete_prior: bool = True
+    transform_prior: bool = True
+    weights_as_stated: bool = False
     paper: PaperSettings = PaperSettings()
 
 
