@@ -116,7 +116,7 @@ def load_noise(
 
 def _disagreement(observations: Observations, noise: Noise) -> list[str]:
     """A note on the groups whose median of weight x stated sd is far from 1."""
-    ratios = pd.Series((noise.weights * noise.stated_sd)[noise.is_stated])
+    ratios = pd.Series(noise.weights[noise.is_stated] * noise.stated_sd[noise.is_stated])
     by_group = ratios.groupby(observations.table["obgnme"].to_numpy()[noise.is_stated]).median()
     sides = []
     for side, factors in (("smaller", by_group), ("larger", 1 / by_group)):

@@ -1,4 +1,4 @@
-"""Finds times and places in the names and columns of the control file's tables."""
+"""Finds the observations that make a time series, and the parameters that make a map."""
 
 import re
 from dataclasses import dataclass
@@ -8,14 +8,15 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..pest.control import ControlFile
+from ..pest.places import observation_places, parameter_places
 
-_TIME_COLUMNS = ("datetime", "date", "time", "totim", "kper")
-_TIME_IN_NAME = re.compile(
-    r"_?(?:datetime|date|time|totim|kper):([^_]+)"
-    r"|[_:-]((?:19|20)\d\d-?[01]\d-?[0-3]\d)$"
-    r"|[_:-](?:t|sp|day|time)(\d+(?:\.\d+)?)$"
-)
-_FEWEST_TIMES, _FEWEST_CELLS = 3, 9
+_FEWEST_TIMES = 3
+"""Fewer points show no course through time."""
+_FEWEST_CELLS = 9
+"""A map of less than 3 x 3 values shows no pattern."""
+_FILLED_SHARE = 0.3
+"""The share of its rectangle that a group must fill to be drawn as cells rather than as points.
+Irregular model domains fill more than this, and pilot points and wells less."""
 
 
 @dataclass(frozen=True)
@@ -43,60 +44,47 @@ def short_name(name: str, most: int = 34) -> str:
 
 
 def time_series(control: ControlFile) -> list[Series]:
-    table = control.observations.table
-    stamps = table.index.to_series().str.extract(_TIME_IN_NAME).fillna("").sum(axis=1)
-    sites = table.index.to_series().str.replace(_TIME_IN_NAME, "", regex=True)
-    for column in (column for column in _TIME_COLUMNS if column in table):
-        stated = (stamps == "") & (table[column] != "")
-        stamps[stated] = table[column][stated]
-        site = next(table[c] for c in ("site", "usecol", "obgnme") if c in table)
-        sites[stated] = site[stated]
+    places = observation_places(control.observations).reset_index(drop=True)
     found = []
-    timed = np.flatnonzero(stamps != "")
-    for site, places in pd.Series(timed).groupby(sites.to_numpy()[timed], sort=False):
-        rows = places.to_numpy()
-        times = _times(stamps.iloc[rows]) if len(rows) >= _FEWEST_TIMES else None
-        if times is not None and len(np.unique(times)) == len(times):
-            order = np.argsort(times)
-            found.append(Series(str(site), rows[order], times[order]))
+    for name, series in places[places["time"].notna()].groupby("series", sort=False):
+        if len(series) >= _FEWEST_TIMES and series["time"].is_unique:
+            series = series.sort_values("time")
+            times = series["time"].to_numpy()
+            if series["is_date"].all():
+                times = np.round(times * 86_400).astype("datetime64[s]")
+            found.append(Series(str(name), series.index.to_numpy(), times))
     return found
-
-
-def _times(stamps: pd.Series) -> np.ndarray | None:
-    times = pd.to_numeric(stamps, errors="coerce")
-    if times.isna().any() or stamps.str.fullmatch(r"(19|20)\d{6}").all():
-        # Other orders of day and month are ambiguous, and are not guessed.
-        times = pd.to_datetime(stamps, errors="coerce", format="ISO8601")
-    return None if times.isna().any() else times.to_numpy()
 
 
 def fields(control: ControlFile) -> list[Field]:
     """One for each group, or layer of a group, whose parameters each have their own place."""
-    table = control.parameters.table.iloc[control.parameters.adjustable]
-    names = table.index.to_series()
-
-    def coordinate(key: str) -> Floats:
-        text = table[key] if key in table else names.str.extract(rf"(?:^|_){key}:(-?[\d.]+)")[0]
-        return pd.to_numeric(text, errors="coerce").to_numpy(float)
-
-    i, j, x, y, layer = map(coordinate, "ijxyk")
-    guessed = names.str.extract(r"_(\d+)_(\d+)$").to_numpy(float).T
+    parameters = control.parameters
+    places = parameter_places(parameters).assign(group=parameters.table["pargp"])
+    places = places.iloc[parameters.adjustable].reset_index(drop=True)
     found = []
-    keys = [table["pargp"].to_numpy(), np.nan_to_num(layer, nan=-1)]
-    for (group, level), rows in pd.Series(np.arange(len(table))).groupby(keys, sort=False):
-        rows = rows.to_numpy()
-        title = group if level < 0 else f"{group}, layer {level:g}"
-        for across, down, is_grid in ((j, i, True), (x, y, False), (guessed[1], guessed[0], True)):
-            places = np.c_[across[rows], down[rows]]
-            if len(rows) < _FEWEST_CELLS or np.isnan(places).any():
-                continue
-            extent = np.ptp(places, axis=0)
-            is_filled = not is_grid or len(rows) > 0.3 * np.prod(extent + 1)
-            if extent.all() and len(np.unique(places, axis=0)) == len(rows):
-                if is_filled:
-                    found.append(Field(title, rows, across[rows], down[rows], is_grid))
-                    break
-                if across is j and np.isnan(x[rows]).any():
-                    found.append(Field(title, rows, j[rows], -i[rows], False))
-                    break
+    for group, members in places.groupby("group", sort=False):
+        layers = [(str(group), members)]
+        if members.duplicated(["x", "y"]).any():
+            layers = [(f"{group}, layer {z:g}", layer) for z, layer in members.groupby("z")]
+        found += [field for layer in layers if (field := _field(*layer))]
     return found
+
+
+def _field(title: str, places: pd.DataFrame) -> Field | None:
+    rows = places.index.to_numpy()
+    x, y, column, row = places[["x", "y", "column", "row"]].to_numpy().T
+    if len(rows) < _FEWEST_CELLS or not _spread_out(x, y):
+        return None
+    rectangle = (np.ptp(column) + 1) * (np.ptp(row) + 1)
+    if _spread_out(column, row) and len(rows) > _FILLED_SHARE * rectangle:
+        return Field(title, rows, column, row, is_grid=True)
+    # Rows count downwards.
+    return Field(title, rows, x, np.where(places["in_cells"], -y, y), is_grid=False)
+
+
+def _spread_out(x: Floats, y: Floats) -> bool:
+    """Whether all points are known and different, and do not lie along one axis."""
+    points = np.c_[x, y]
+    if np.isnan(points).any():
+        return False
+    return bool(np.ptp(points, axis=0).all()) and len(np.unique(points, axis=0)) == len(points)
