@@ -59,3 +59,9 @@ def some(names: Iterable[object], most: int = 8) -> str:
     listed = [str(name) for name in names]
     rest = f" and {len(listed) - most:,} more" if len(listed) > most else ""
     return ", ".join(listed[:most]) + rest
+
+
+def noted(what: str, names: Iterable[object], remedy: str = "") -> list[str]:
+    """One note for all of `names`, or none if there are none. Few are shown: they can be long."""
+    listed = list(names)
+    return [f"{what}: {some(listed, 5)}. {remedy}".strip()] if listed else []

@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LARGE_BYTES = 2**25
+"""Larger files are streamed, since their text and its lines would take several times their size."""
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
 
 
@@ -99,6 +100,14 @@ def stream_lines(path: Path) -> Iterator[str]:
         encoding = encoding_of(b"".join(raw.readlines(2**20)))
     with path.open(encoding=encoding, errors="replace") as stream:
         yield from (line.rstrip("\n") for line in stream)
+
+
+def lacks_line_end(path: Path) -> bool:
+    """Whether the file stops in the middle of a line, as one does whose writing was cut short."""
+    with path.open("rb") as stream:
+        stream.seek(max(path.stat().st_size - 8, 0))
+        # Dropping zero bytes makes this hold for UTF-16 and UTF-32 as well.
+        return not stream.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
 
 
 def number(text: str) -> float:

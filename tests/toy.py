@@ -167,6 +167,12 @@ class Toy:
         return gain @ values, np.sqrt(np.diag(prior - gain @ rows @ prior))
 
 
+def edit(toy, old, new, name="case.pst"):
+    text = (toy.folder / name).read_text()
+    assert old in text
+    toy.put(name, text.replace(old, new))
+
+
 def frame(ensemble):
     return ensemble._df
 

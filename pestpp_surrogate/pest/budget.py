@@ -38,4 +38,16 @@ def _most_runs(options: Options, realizations: int) -> int:
         subset = max(_SMALLEST_SUBSET, realizations * -subset // 100)
     subset = realizations if trials == 1 else min(subset, realizations)
     prior_runs = 0 if options.text("ies_restart_obs_en") else realizations
-    return prior_runs + options.count("noptmax") * (trials * subset + realizations - subset)
+    iteration_runs = options.count("noptmax") * (trials * subset + realizations - subset)
+    return prior_runs + iteration_runs + _reinflations(options) * realizations
+
+
+def _reinflations(options: Options) -> int:
+    """Each runs the whole ensemble. The last interval repeats, and 0 ends them."""
+    intervals = [abs(int(item)) for item in options.items("ies_n_iter_reinflate")] or [0]
+    count, left = 0, options.count("noptmax")
+    for interval in intervals:
+        if not 0 < interval <= left:
+            return count
+        count, left = count + 1, left - interval
+    return count + left // intervals[-1]

@@ -6,42 +6,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import Faults, InputError, some
+from ..errors import Faults, InputError, noted, refuse
 from ..text import locate, read_lines
+from .columns import OBSERVATION_COLUMNS, PARAMETER_COLUMNS, typed_frame
 from .observations import Observations
 from .options import Options
-from .parameters import Parameters
+from .parameters import TRANSFORMS, Parameters
 from .sections import Sections, Table, read_sections
-from .tables import numbers, refuse_repeats
+from .tables import Row, numbers
 
-_PARAMETER_COLUMNS = [
-    "parnme",
-    "partrans",
-    "parchglim",
-    "parval1",
-    "parlbnd",
-    "parubnd",
-    "pargp",
-    "scale",
-    "offset",
-]
-_OBSERVATION_COLUMNS = ["obsnme", "obsval", "weight", "obgnme"]
-_NUMBERS = ("parval1", "parlbnd", "parubnd", "scale", "offset", "obsval", "weight")
-_OPTIONAL_NUMBERS = (
-    "standard_deviation",
-    "less_than",
-    "greater_than",
-    "lower_bound",
-    "upper_bound",
-)
-_NAMES = ("parnme", "partrans", "pargp", "partied", "obsnme", "obgnme")
 _SECTIONS = {
     *("", "control data", "singular value decomposition", "regularisation", "regularization"),
     *("parameter groups", "parameter data", "observation groups", "observation data"),
     *("model command line", "model input/output", "model input", "model output"),
     "prior information",
 }
-_BLANKS = ("", "nan", "na", "n/a", "none", "null", "<na>", "-")
 
 
 @dataclass(frozen=True)
@@ -57,6 +36,8 @@ class ControlFile:
     notes: list[str]
     files: list[Path]
     """The control file and its external tables."""
+    wants_posterior: bool = True
+    """False if only a single run or the prior runs are asked for, which need less of the input."""
 
     @property
     def folder(self) -> Path:
@@ -73,41 +54,35 @@ def read_control(
     faults: Faults | None = None,
     sections: Sections | None = None,
     needs_data: bool = True,
+    has_budget: bool = False,
 ) -> ControlFile:
-    """Faults that leave the tables usable go to `faults` if it is given; all others are raised.
-    `sections` stands in for the file's content."""
+    """Reads and checks the file.
+
+    Args:
+        path: The control file.
+        faults: Takes the faults that leave the tables usable. All others are raised.
+        sections: Stands in for the file's content.
+        needs_data: False for uses other than history matching.
+        has_budget: Whether a stated budget asks for a posterior, whatever noptmax says.
+    """
     found = faults or Faults()
     sections = sections or read_sections(path, found)
-    counts = _classic_counts(sections, found)
-    for fault in sections.options.misspelt():
-        found.add(fault)
-    frames = []
-    for build in (_parameter_frame, _observation_frame):
-        with found.gathering():
-            frames.append(build(sections, path, found))
-    if len(frames) < 2:
-        found.stop_if_any()
-    if counts.get("npar", len(frames[0])) != len(frames[0]):
-        found.add(
-            f"{path}: NPAR is {counts['npar']}, but {len(frames[0])} parameters are listed. "
-            "Correct the count, or restore the missing lines."
-        )
-    options = sections.options
-    parameters = Parameters(
-        frames[0],
-        _group_order(sections, "parameter groups", "pargpnme", frames[0]["pargp"]),
-        options.flag("enforce_tied_bounds"),
-    )
-    observations = Observations(
-        frames[1], _group_order(sections, "observation groups", "obgnme", frames[1]["obgnme"])
-    )
-    parameters.check(path, found, strict_initial=options.count("noptmax") != 0)
-    observations.check(path, found)
-    if needs_data and (observations["weight"] == 0).all():
-        found.add(f"{path}: all weights are zero, so there are no data. Weight some observations.")
-    for row in sections.rows("observation groups"):
-        if len(row.cells) > 1 and np.isnan(numbers(row.cells[-1:])[0]):
-            found.add(f"{row.where}: pestpp-ies takes no covariance file on a group. Use obscov.")
+    counts, options = _classic_counts(sections, found), sections.options
+    options.check(found)
+    notes = [*_skipped(sections), *sections.notes, *options.notes]
+    parameters = observations = None
+    with found.gathering():
+        parameters = _parameters(sections, path, found, notes)
+    with found.gathering():
+        observations = _observations(sections, path, found, notes)
+    if parameters is None or observations is None:
+        raise InputError(*found.found)
+    for key, listed in (("npar", parameters.names), ("nobs", observations.names)):
+        if counts.get(key, len(listed)) != len(listed):
+            notes.append(
+                f"{key.upper()} is {counts[key]:,}, but {len(listed):,} are listed, and those are "
+                "used. Check that no line is lost."
+            )
     control = ControlFile(
         path,
         parameters,
@@ -115,30 +90,77 @@ def read_control(
         options,
         [text for _, text in sections.lines.get("model command line", [])],
         *_file_pairs(sections, counts.get("ntplfle"), found),
-        _skipped(sections),
+        notes,
         sections.files,
+        wants_posterior=needs_data and (has_budget or options.count("noptmax") > 0),
     )
+    _check_for_purpose(control, found)
     if faults is None:
         found.stop_if_any()
     return control
 
 
+def _check_for_purpose(control: ControlFile, faults: Faults) -> None:
+    """What a posterior cannot do with is only noted where pestpp-ies would go on."""
+    parameters, notes = control.parameters, control.notes
+    is_single_run = control.options.count("noptmax") == 0
+
+    def judge(is_fault: bool, names: pd.Index, problem: str, remedy: str) -> None:
+        if is_fault:
+            faults.name(names, control.path, problem, remedy)
+        else:
+            notes.extend(noted(problem, names, remedy))
+
+    judge(
+        control.wants_posterior or not is_single_run,
+        parameters.without_range(),
+        "parlbnd is not below parubnd",
+        "Widen the bounds or fix the parameter.",
+    )
+    judge(
+        not is_single_run,
+        parameters.starting_outside(),
+        "parval1 is outside the bounds",
+        "Move the value or the bound.",
+    )
+    if (control.observations["weight"] == 0).all():
+        if control.wants_posterior:
+            faults.add(
+                f"{control.path}: all weights are zero, so there are no data. "
+                "Weight some observations."
+            )
+        else:
+            notes.append("All weights are zero, so phi is 0. A posterior would need some data.")
+    if not _checks_forecasts(control):
+        stated = _stated_forecasts(control)
+        unknown = stated[~stated.isin(control.observations.names)]
+        notes += noted("Forecasts that are no observations, and are left out", unknown)
+
+
 def forecast_names(control: ControlFile) -> list[str]:
-    names = control.options.items("forecasts")
-    known = control.observations.names
-    if (
-        len(names) == 1
-        and names[0].lower() not in known
-        and locate(control.folder, names[0]).is_file()
-    ):
-        lines = read_lines(locate(control.folder, names[0]))
-        names = " ".join(line.split("#")[0] for line in lines).replace(",", " ").split()
-    names = list(dict.fromkeys(name.lower() for name in names))
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(
-            f"{control.path}: forecasts that are no observations: {some(unknown)}. Correct them."
+    stated = _stated_forecasts(control)
+    is_known = stated.isin(control.observations.names)
+    if _checks_forecasts(control):
+        refuse(
+            stated[~is_known], control.path, "forecasts that are no observations", "Correct them."
         )
-    return names
+    return list(stated[is_known])
+
+
+def _checks_forecasts(control: ControlFile) -> bool:
+    """Whether pestpp-ies would stop at an unknown forecast."""
+    return control.options.count("noptmax") != 0 and control.options.flag("uncertainty")
+
+
+def _stated_forecasts(control: ControlFile) -> pd.Index:
+    """A single entry may name a file that lists them."""
+    names = control.options.items("forecasts")
+    if len(names) == 1 and names[0].lower() not in control.observations.names:
+        path = locate(control.folder, names[0])
+        if path.is_file():
+            text = " ".join(line.split("#")[0] for line in read_lines(path))
+            names = text.replace(",", " ").split()
+    return pd.Index([name.lower() for name in names], dtype=object).unique()
 
 
 def _skipped(sections: Sections) -> list[str]:
@@ -161,6 +183,12 @@ def _classic_counts(sections: Sections, faults: Faults) -> dict[str, int]:
         return {}
     try:
         counts = {"npar": rows[1].cells[0], "ntplfle": rows[2].cells[0]}
+        # pestpp-ies never reads NOBS, so it need not be there.
+        if len(rows[1].cells) > 1 and rows[1].cells[1].isdecimal():
+            counts["nobs"] = rows[1].cells[1]
+        if "noptmax" in sections.options.stated and sections.options.flag("forgive_unknown_args"):
+            sections.options.forget("noptmax")
+            sections.notes.append("++noptmax is skipped: NOPTMAX in '* control data' holds.")
         with faults.gathering():
             sections.options.add("noptmax", rows[6].cells[0], rows[6].where)
         return {key: int(text) for key, text in counts.items()}
@@ -172,62 +200,78 @@ def _classic_counts(sections: Sections, faults: Faults) -> dict[str, int]:
         return {}
 
 
-def _parameter_frame(sections: Sections, path: Path, faults: Faults) -> pd.DataFrame:
-    rows = sections.rows("parameter data")
+def _parameters(sections: Sections, path: Path, faults: Faults, notes: list[str]) -> Parameters:
     table = sections.external.get("parameter data", Table())
+    rows, ties = _rows_and_ties(sections, notes)
     if rows:
-        table.extend(_PARAMETER_COLUMNS, [row for row in rows if len(row.cells) > 3])
+        table.extend(PARAMETER_COLUMNS.needed, rows)
     for column, default in (("scale", "1"), ("offset", "0"), ("parchglim", ""), ("partied", "")):
         table.columns.setdefault(column, [default] * len(table.places))
-    frame = _frame(table, _PARAMETER_COLUMNS, path, "parameter", faults)
-    ties = {row.cells[0].lower(): row.cells[1].lower() for row in rows if len(row.cells) in (2, 3)}
-    faults.name(
-        set(ties) - set(frame.index), path, "ties of unknown parameters", "Check the lines."
-    )
+    frame = typed_frame(table, PARAMETER_COLUMNS, path, faults, notes)
     if ties:
-        frame["partied"] = [ties.get(name, parent) for name, parent in frame["partied"].items()]
+        frame = _with_ties(frame, ties, notes)
+    parameters = Parameters(
+        frame,
+        _group_order(sections, "parameter groups", "pargpnme", frame["pargp"]),
+        sections.options.flag("enforce_tied_bounds"),
+    )
+    parameters.check(path, faults)
+    if sections.options.flag("tie_by_group"):
+        before, parameters = len(parameters.adjustable), parameters.tied_by_group()
+        notes.append(
+            "tie_by_group ties the adjustable parameters of each group to its first, which leaves "
+            f"{len(parameters.adjustable):,} of {before:,}."
+        )
+    notes += parameters.notes()
+    return parameters
+
+
+def _with_ties(frame: pd.DataFrame, ties: dict[str, str], notes: list[str]) -> pd.DataFrame:
+    """As in pestpp-ies, a tie line binds an adjustable parameter too."""
+    unknown = [name for name in ties if name not in frame.index]
+    notes += noted("Ties of unknown parameters, which are skipped", unknown)
+    frame["partied"] = [ties.get(name, parent) for name, parent in frame["partied"].items()]
+    is_bound = frame.index.isin(ties) & frame["partrans"].isin(("log", "none"))
+    notes += noted(
+        "Parameters that a tie line ties, although their partrans is not tied",
+        frame.index[is_bound],
+    )
+    frame.loc[is_bound, "partrans"] = "tied"
     return frame
 
 
-def _observation_frame(sections: Sections, path: Path, faults: Faults) -> pd.DataFrame:
+def _rows_and_ties(sections: Sections, notes: list[str]) -> tuple[list[Row], dict[str, str]]:
+    """Splits a classic section. A tie has a parent, listed above, where a row has its partrans."""
+    rows, ties, listed = [], {}, set()
+    for row in sections.rows("parameter data"):
+        name, second = [cell.lower() for cell in [*row.cells, ""][:2]]
+        is_tie = second in listed and (name in listed or second not in TRANSFORMS)
+        if is_tie or len(row.cells) in (2, 3):
+            ties[name] = second
+            if len(row.cells) > 2:
+                notes.append(f"{row.where}: the text after '{name} {second}' is skipped.")
+        elif len(row.cells) == 1:
+            notes.append(f"{row.where}: '{name}' is no parameter and no tie, and is skipped.")
+        else:
+            rows.append(row)
+            listed.add(name)
+    return rows, ties
+
+
+def _observations(sections: Sections, path: Path, faults: Faults, notes: list[str]) -> Observations:
     table = sections.external.get("observation data", Table())
     if rows := sections.rows("observation data"):
-        table.extend(_OBSERVATION_COLUMNS, rows)
-    return _frame(table, _OBSERVATION_COLUMNS, path, "observation", faults)
-
-
-def _frame(table: Table, needed: list[str], path: Path, what: str, faults: Faults) -> pd.DataFrame:
-    if not table.places:
-        raise InputError(f"{path}: no {what} data could be read. Check '* {what} data'.")
-    if missing := [column for column in needed if column not in table.columns]:
-        source = table.places[0].rsplit(", line", 1)[0]
-        raise InputError(f"{source}: no column {some(missing)}. Its first line must name them.")
-    names = [name.lower() for name in table.columns[needed[0]]]
-    refuse_repeats(names, path, f"{what} names")
-    columns: dict[str, object] = {}
-    for column, cells in table.columns.items():
-        wrong: list[int] = []
-        is_pests = column in needed or column == "partied"
-        if (is_pests and column in _NUMBERS) or column in _OPTIONAL_NUMBERS:
-            columns[column] = values = numbers(cells)
-            wrong = np.flatnonzero(~np.isfinite(values)).tolist()
-            if column in _OPTIONAL_NUMBERS:
-                is_limit = np.isinf(values) & (column != "standard_deviation")
-                wrong = [i for i in wrong if not is_limit[i] and cells[i].lower() not in _BLANKS]
-        elif is_pests and column in _NAMES:
-            columns[column] = [cell.lower() for cell in cells]
-            wrong = [i for i, cell in enumerate(cells) if not cell and column != "partied"]
-        else:
-            columns[column] = cells
-        if wrong:
-            at = wrong[0]
-            others = f" (also: {some(names[i] for i in wrong[1:])})" if wrong[1:] else ""
-            wanted = "a name" if column in _NAMES else "a finite number with a decimal point"
-            faults.add(
-                f"{table.places[at]}: {column} of {names[at]} is '{cells[at]}'{others}. "
-                f"Make it {wanted}."
-            )
-    return pd.DataFrame(columns, index=pd.Index(names))
+        table.extend(OBSERVATION_COLUMNS.needed, rows)
+    frame = typed_frame(table, OBSERVATION_COLUMNS, path, faults, notes)
+    observations = Observations(
+        frame, _group_order(sections, "observation groups", "obgnme", frame["obgnme"])
+    )
+    observations.check(path, faults)
+    for row in sections.rows("observation groups"):
+        if len(row.cells) > 1 and np.isnan(numbers(row.cells[-1:])[0]):
+            faults.add(f"{row.where}: pestpp-ies takes no covariance file on a group. Use obscov.")
+    notes += observations.notes()
+    return observations
 
 
 def _group_order(sections: Sections, title: str, column: str, used: pd.Series) -> list[str]:

@@ -4,6 +4,7 @@ pyEMU allocates the full square matrix even for a diagonal, and honours `std_mul
 pestpp-ies ignores.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,21 +14,28 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Floats, Ints
-from ..errors import InputError, refuse
+from ..errors import InputError, noted, refuse
 from ..text import locate, read_lines
-from . import binary
-from .ensembles import columns_of, read_ensemble
+from .matrices import read_matrix
 from .tables import numbers, refuse_repeats, words
 
 _Matrix = tuple[list[str], scipy.sparse.csr_array]
+_Entry = tuple[str, str, str]
+"""A line of an uncertainty file: its first word in lower case, its second, and where it is."""
+_BLOCK_KINDS = ("standard_deviation", "covariance_matrix")
+ROUNDING_SLACK = 1e-3
+"""Added to the diagonal of a correlation matrix before it is called indefinite. A smooth one that
+was written as text, with four or five digits, misses by less."""
+_ASYMMETRY = 1e-4
+"""The difference between mirrored correlations that rounding as text can explain."""
 
 
 @dataclass(frozen=True)
 class Covariance:
     sd: Floats
-    """NaN for a name that the file lacks."""
+    """NaN for a name that the file lacks. It may be 0."""
     blocks: list[tuple[Ints, Floats]]
-    """Places that are correlated, and their correlation matrix."""
+    """Positions of the names that are correlated, and their correlation matrix."""
     files: list[Path]
     notes: list[str]
 
@@ -42,20 +50,20 @@ def read_covariance(
     if path.suffix.lower() == ".unc":
         listed, matrix = _read_uncertainty(path, folder, names, files, notes)
     else:
-        listed, matrix = _read_matrix(path)
+        listed, matrix = _read_square(path)
     refuse_repeats(listed, path, "names")
     places = pd.Index(listed).get_indexer(names)
     present = np.flatnonzero(places >= 0)
     matrix = matrix[places[present]][:, places[present]]
     variance = matrix.diagonal()
-    refuse(
-        names[present[~(variance > 0)]], path, "variances that are not positive", "Correct them."
-    )
     if not np.isfinite(matrix.data).all():
         raise InputError(f"{path}: holds values that are not finite numbers. Correct them.")
+    matrix.eliminate_zeros()
+    # A variance of 0 is possible only with no covariance either.
+    is_impossible = (variance < 0) | ((variance == 0) & (np.diff(matrix.indptr) > 0))
+    refuse(names[present[is_impossible]], path, "variances that are not positive", "Correct them.")
     sd = np.full(len(names), np.nan)
     sd[present] = np.sqrt(variance)
-    matrix.eliminate_zeros()
     label = connected_components(matrix, directed=False)[1]
     if groups is not None and len(present):
         split = pd.factorize(pd.MultiIndex.from_arrays([label, groups[present]]))[0]
@@ -75,11 +83,10 @@ def read_covariance(
 
 
 def _checked(correlation: Floats, path: Path, name: str) -> Floats:
-    if not np.allclose(correlation, correlation.T, atol=1e-4):
+    if not np.allclose(correlation, correlation.T, atol=_ASYMMETRY):
         raise InputError(f"{path}: the block of {name} is not symmetric. Write the full matrix.")
     try:
-        # The slack forgives the rounding of a matrix that was written as text.
-        np.linalg.cholesky(correlation + 1e-3 * np.eye(len(correlation)))
+        np.linalg.cholesky(correlation + ROUNDING_SLACK * np.eye(len(correlation)))
     except np.linalg.LinAlgError:
         raise InputError(
             f"{path}: the block of {name} is not positive definite, so it is no covariance. "
@@ -88,88 +95,81 @@ def _checked(correlation: Floats, path: Path, name: str) -> Floats:
     return correlation
 
 
-def _read_matrix(path: Path) -> _Matrix:
-    suffix = path.suffix.lower()
-    if suffix == ".csv":
-        table = read_ensemble(path)
-        return list(table.index), scipy.sparse.csr_array(
-            columns_of(table, table.index, path, "columns")
-        )
-    if suffix not in binary.SUFFIXES:
-        return _read_text_matrix(path)
-    return _squared(*binary.read_binary(path), path)
-
-
-def _squared(rows: list[str], columns: list[str], values: object, path: Path) -> _Matrix:
-    refuse_repeats(columns, path, "names")
-    refuse(sorted(set(rows) ^ set(columns)), path, "names on only one side", "Make it square.")
-    return rows, scipy.sparse.csr_array(values)[:, pd.Index(columns).get_indexer(pd.Index(rows))]
-
-
-def _read_text_matrix(path: Path) -> _Matrix:
-    text = "\n".join(line for line in read_lines(path) if not line.lstrip().startswith("#"))
-    body, *lists = text.lower().split("*")
-    values = numbers(body.replace(",", " ").split())
-    names = [section.partition("\n")[2].split() for section in lists]
-    if len(values) >= 3 and names and all(len(side) == values[0] == values[1] for side in names):
-        size, entries = len(names[0]), values[3:]
-        if values[2] == -1 and len(entries) == size:
-            return names[0], scipy.sparse.diags_array(entries).tocsr()
-        if len(entries) == size**2:
-            return _squared(names[0], names[-1], entries.reshape(size, size), path)
-    raise InputError(
-        f"{path}: its values or names do not match the sizes on its first line. It needs 'rows "
-        "columns code', the values with decimal points, '* row and column names' and the names."
-    )
+def _read_square(path: Path) -> _Matrix:
+    """With the columns in the order of the rows."""
+    matrix = read_matrix(path)
+    refuse_repeats(matrix.columns, path, "names")
+    order = pd.Index(matrix.columns).get_indexer(pd.Index(matrix.rows))
+    missing = [name for name, at in zip(matrix.rows, order, strict=True) if at < 0]
+    if path.suffix.lower() != ".csv":
+        missing += sorted(set(matrix.columns) - set(matrix.rows))
+    refuse(missing, path, "names on only one side", "Make it square.")
+    return matrix.rows, matrix.values[:, order]
 
 
 def _read_uncertainty(
     path: Path, folder: Path, order: pd.Index, files: list[Path], notes: list[str]
 ) -> _Matrix:
     parts: list[_Matrix] = []
-    kind, entries = "", list[tuple[str, str, str]]()
+    for kind, entries in _blocks(path):
+        listed = [entry for entry in entries if entry[0] != "std_multiplier"]
+        if len(listed) < len(entries):
+            notes.append(f"{path.name}: std_multiplier has no effect, as in pestpp-ies.")
+        if kind == "covariance_matrix":
+            parts.append(_matrix_block(path, folder, listed, order, files))
+        elif listed:
+            parts.append(_sd_block(path, listed, notes))
+    if not parts:
+        raise InputError(f"{path}: holds no block with values. Complete the file.")
+    matrix = scipy.sparse.block_diag([part[1] for part in parts], format="csr")
+    return [name for part in parts for name in part[0]], scipy.sparse.csr_array(matrix)
+
+
+def _blocks(path: Path) -> Iterator[tuple[str, list[_Entry]]]:
+    """The kind and the entries of each block. Text between blocks is passed over."""
+    kind, entries = "", list[_Entry]()
     for count, line in enumerate(read_lines(path), 1):
-        cells, where = words(line.split("#")[0]), f"{path}, line {count}"
-        if not cells:
-            continue
-        key = cells[0].lower()
-        if key == "start" and not kind and len(cells) > 1:
-            kind, entries = cells[1].lower(), []
-        elif key == "end" and kind in ("standard_deviation", "covariance_matrix"):
-            if any(name == "std_multiplier" for name, _, _ in entries):
-                notes.append(f"{path.name}: std_multiplier has no effect, as in pestpp-ies.")
-            if kind == "covariance_matrix":
-                parts.append(_matrix_block(path, folder, entries, order, files))
-            elif sd := {e[0]: _value(*e) for e in entries if e[0] != "std_multiplier"}:
-                refuse_repeats([e[0] for e in entries], path, "names")
-                parts.append(
-                    (list(sd), scipy.sparse.diags_array(np.square([*sd.values()])).tocsr())
-                )
+        key, value, *_ = [*words(line.split("#")[0]), "", ""]
+        key, where = key.lower(), f"{path}, line {count}"
+        # A parameter may be called `start` or `end`; a number then follows.
+        is_marker = key in ("start", "end") and np.isnan(numbers([value])[0])
+        names_a_kind = value.lower() in _BLOCK_KINDS
+        if not kind and key == "start" and names_a_kind:
+            kind, entries = value.lower(), []
+        elif kind and key == "end" and is_marker:
+            yield kind, entries
             kind = ""
-        elif kind and len(cells) > 1 and key not in ("start", "end"):
-            entries.append((key, cells[1], where))
-        elif kind or key in ("start", "end"):
+        elif kind and value and not is_marker:
+            entries.append((key, value, where))
+        elif (kind and key) or key == "start" or (key == "end" and names_a_kind):
             raise InputError(
                 f"{where}: cannot read '{line.strip()}'. Use 'name value' lines between START and "
                 "END of STANDARD_DEVIATION or COVARIANCE_MATRIX."
             )
-    if kind or not parts:
-        raise InputError(f"{path}: a block has no END, or there is no block. Complete the file.")
-    matrix = scipy.sparse.block_diag([part[1] for part in parts], format="csr")
-    return [name for part in parts for name in part[0]], scipy.sparse.csr_array(matrix)
+    if kind:
+        raise InputError(f"{path}: a block has no END. Complete the file.")
+
+
+def _sd_block(path: Path, entries: list[_Entry], notes: list[str]) -> _Matrix:
+    names, sd = [entry[0] for entry in entries], np.array([_value(*entry) for entry in entries])
+    notes += noted(
+        f"{path.name}: negative standard deviations, whose sign is dropped as in pestpp-ies",
+        (names[at] for at in np.flatnonzero(sd < 0)),
+    )
+    return names, scipy.sparse.diags_array(sd**2).tocsr()
 
 
 def _matrix_block(
     path: Path,
     folder: Path,
-    entries: list[tuple[str, str, str]],
+    entries: list[_Entry],
     order: pd.Index,
     files: list[Path],
 ) -> _Matrix:
     def find(name: str) -> Path:
         return locate(folder if locate(folder, name).exists() else path.parent, name)
 
-    given = {key: text for key, text, _ in entries}
+    given = {"file" if key.startswith("file") else key: text for key, text, _ in entries}
     known = {
         "file",
         "variance_multiplier",
@@ -181,7 +181,7 @@ def _matrix_block(
     if "file" not in given:
         raise InputError(f"{path}: a COVARIANCE_MATRIX block names no FILE. Add one.")
     files.append(find(given["file"]))
-    names, matrix = _read_matrix(files[-1])
+    names, matrix = _read_square(files[-1])
     if "parameter_list_file" in given:
         files.append(find(given["parameter_list_file"]))
         names = " ".join(read_lines(files[-1])).lower().split()
@@ -200,6 +200,6 @@ def _matrix_block(
 
 def _value(key: str, text: str, where: str) -> float:
     value = float(numbers([text])[0])
-    if not 0 <= value < np.inf:
-        raise InputError(f"{where}: {key} is '{text}'. Make it a positive number.")
+    if not np.isfinite(value):
+        raise InputError(f"{where}: {key} is '{text}'. Make it a number with a decimal point.")
     return value

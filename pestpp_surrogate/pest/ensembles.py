@@ -3,6 +3,7 @@
 pyEMU's `from_csv` turns the label `007` into 7, keeps the header's case and changes last bits.
 """
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -12,25 +13,39 @@ from ..arrays import Floats
 from ..errors import InputError, refuse
 from ..files import replacing
 from . import binary
-from .tables import fitted, header_names, numbers, read_rows, refuse_repeats
+from .tables import cut_off_notes, fitted, header_names, numbers, read_rows, refuse_repeats
 
 
 def read_ensemble(path: Path, by_realization: bool = True) -> pd.DataFrame:
     """Lower-case text labels on both axes; NaN where a cell is not a number."""
+    return read_input_ensemble(path, by_realization, pd.Index([]))[0]
+
+
+def read_input_ensemble(
+    path: Path, by_realization: bool, known: pd.Index
+) -> tuple[pd.DataFrame, list[str]]:
+    """The same, with notes. A first column that bears a `known` name holds values, not labels."""
     if path.suffix.lower() in binary.SUFFIXES:
         labels, names, stored = binary.read_binary(path)
         values = stored if isinstance(stored, np.ndarray) else stored.toarray()
-    elif path.suffix.lower() == ".csv":
-        labels, names, values = _read_csv(path)
-        if not by_realization:
-            labels, names, values = names, labels, values.T
-    else:
+        return labelled(values, labels, names, path), []
+    if path.suffix.lower() != ".csv":
         raise InputError(f"{path}: unknown kind of ensemble file. Use .csv, .jcb, .jco or .bin.")
-    return labelled(values, labels, names, path)
+    notes: list[str] = []
+    labels, names, values = _read_csv(path, known if by_realization else known[:0], notes)
+    if not by_realization:
+        labels, names, values = names, labels, values.T
+    table = labelled(values, labels, names, path)
+    if names:
+        notes += cut_off_notes(path, names[-1], values[:, -1])
+    return table, notes
 
 
-def labelled(values: Floats, labels: object, names: object, where: object) -> pd.DataFrame:
-    index, columns = ([str(n).strip().lower() for n in axis] for axis in (labels, names))  # type: ignore[attr-defined]
+def labelled(
+    values: Floats, labels: Iterable[object], names: Iterable[object], where: object
+) -> pd.DataFrame:
+    index = [str(label).strip().lower() for label in labels]
+    columns = [str(name).strip().lower() for name in names]
     refuse_repeats(index, where, "realization labels")
     refuse_repeats(columns, where, "names")
     if not index:
@@ -80,17 +95,38 @@ def quoted(cell: str) -> str:
     return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell
 
 
-def _read_csv(path: Path) -> tuple[list[str], list[str], Floats]:
+def _read_csv(path: Path, known: pd.Index, notes: list[str]) -> tuple[list[str], list[str], Floats]:
     rows = read_rows(path)
-    header = header_names(next(rows))
-    first = header.index("real_name") if "real_name" in header else 0
-    named = [place for place, name in enumerate(header) if name and place != first]
-    labels, values = [], []
+    header = header_names(next(rows), may_repeat=True) or [""]
+    label_at = header.index("real_name") if "real_name" in header else 0
+    has_labels = header[label_at] not in known or header.count(header[label_at]) > 1
+    named = [at for at, name in enumerate(header) if name and (at != label_at or not has_labels)]
+    labels, lines = list[str](), []
     for row in rows:
-        cells = fitted(row, max(len(header), 1))
-        if not cells[first]:
+        cells = fitted(row, len(header))
+        if not has_labels:
+            labels.append(str(len(labels)))
+        elif cells[label_at]:
+            labels.append(cells[label_at])
+            cells[label_at] = "0"
+        else:
             raise InputError(f"{row.where}: the row has no label. Give it one.")
-        labels.append(cells[first])
-        cells[first] = "0"
-        values.append(numbers(cells)[named])
-    return labels, [header[at] for at in named], np.array(values).reshape(len(labels), len(named))
+        lines.append(numbers(cells)[named])
+    if not has_labels:
+        notes.append(f"{path.name} has no column of labels, so its rows are numbered from 0.")
+    values = np.array(lines).reshape(len(labels), len(named))
+    return labels, *_without_copies([header[at] for at in named], values)
+
+
+def _without_copies(names: list[str], values: Floats) -> tuple[list[str], Floats]:
+    """Drops a column that repeats an earlier one in both name and values."""
+    first: dict[str, int] = {}
+    kept = [
+        at
+        for at, name in enumerate(names)
+        if first.setdefault(name, at) == at
+        or not np.array_equal(values[:, at], values[:, first[name]], equal_nan=True)
+    ]
+    if len(kept) == len(names):
+        return names, values
+    return [names[at] for at in kept], values[:, kept]

@@ -7,18 +7,21 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
-from ..errors import InputError, some
+from ..errors import InputError, noted, some
 from ..text import locate
 from .control import ControlFile
-from .covariance import read_covariance
+from .covariance import ROUNDING_SLACK, read_covariance
 from .draws import PestStream
-from .ensembles import columns_of, read_ensemble
+from .ensembles import columns_of, read_input_ensemble
 from .observations import Observations
 from .prior import BASE, StatedPrior
 
 _WIDE_DISAGREEMENT = 3.0
 """The factor between 1 / weight and a stated noise sd that earns a note. It makes a group's part of
 phi wrong by about a decade, which neither rounding nor a small noise ensemble does."""
+_OFF_CENTRE = 3.0
+"""How many of its sd the mean of a noise ensemble may lie from obsval without a note. Sampling
+error stays far below this, even with a handful of rows."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Noise:
     """Observations whose noise is correlated, with their correlation matrix."""
     seed: int
     rows: dict[int, Floats] = field(default_factory=dict)
-    """Observed values plus noise for the places that pestpp-ies or the user has fixed."""
+    """Observed values plus noise, by position in the prior, as far as the inputs fix them."""
     sample: Floats | None = None
     """A supplied ensemble, whose mean and covariance further draws follow."""
     description: str = ""
@@ -49,7 +52,7 @@ class Noise:
             object.__setattr__(self, "is_stated", self.stated_sd > 0)
 
     def targets(self, observations: Observations, places: Ints) -> Floats:
-        """Observed values plus noise: one row of all observations for each place."""
+        """Observed values plus noise: a row of all observations for each position in the prior."""
         rows = np.empty((len(places), len(self.sd)))
         drawn = []
         for row, place in enumerate(places.tolist()):
@@ -81,7 +84,7 @@ def root_of(correlation: Floats) -> Floats:
             return np.linalg.cholesky(correlation + jitter * np.eye(len(correlation)))
         except np.linalg.LinAlgError:
             continue
-    return np.linalg.cholesky(correlation + 1e-3 * np.eye(len(correlation)))
+    return np.linalg.cholesky(correlation + ROUNDING_SLACK * np.eye(len(correlation)))
 
 
 def load_noise(
@@ -90,7 +93,10 @@ def load_noise(
     """From `ies_obs_en`, else `obscov`, else `standard_deviation`, else the weights. Without a
     prior the files are only checked."""
     observations, options = control.observations, control.options
-    noise = _distribution(control, seed)
+    if name := options.text("obscov"):
+        noise = _from_obscov(control, seed, locate(control.folder, name))
+    else:
+        noise = _from_columns(control, seed)
     weighted = np.flatnonzero(noise.weights > 0)
     if options.flag("ies_no_noise"):
         if options.text("ies_obs_en") or options.text("obscov"):
@@ -111,7 +117,8 @@ def load_noise(
         noise.rows.pop(prior.base, None)
     if prior is not None and prior.base >= 0 and not options.flag("ies_no_noise"):
         noise.rows.setdefault(prior.base, observations["obsval"])
-    return replace(noise, notes=[*noise.notes, *_disagreement(observations, noise)])
+    notes = [*noise.notes, *_overruled_columns(control), *_disagreement(observations, noise)]
+    return replace(noise, notes=notes)
 
 
 def _disagreement(observations: Observations, noise: Noise) -> list[str]:
@@ -127,61 +134,89 @@ def _disagreement(observations: Observations, noise: Noise) -> list[str]:
     return [f"Weights and stated noise disagree: {'; '.join(sides)}."] if sides else []
 
 
-def _distribution(control: ControlFile, seed: int) -> Noise:
-    observations, options = control.observations, control.options
+def _from_obscov(control: ControlFile, seed: int, path: Path) -> Noise:
+    observations = control.observations
     weights = observations["weight"].copy()
     weighted = np.flatnonzero(weights > 0)
+    table = observations.table.iloc[weighted]
+    groups = pd.factorize(table["obgnme"])[0] if control.options.flag("ies_group_draws") else None
+    found = read_covariance(path, control.folder, table.index, groups)
+    absent = np.isnan(found.sd)
+    if absent.all():
+        raise InputError(f"{path}: names no weighted observation. Check that it is the obscov.")
     sd = np.zeros(len(weights))
-    if name := options.text("obscov"):
-        path = locate(control.folder, name)
-        table = observations.table.iloc[weighted]
-        groups = pd.factorize(table["obgnme"])[0] if options.flag("ies_group_draws") else None
-        found = read_covariance(path, control.folder, table.index, groups)
-        absent = np.isnan(found.sd)
-        if absent.all():
-            raise InputError(f"{path}: names no weighted observation. Check that it is the obscov.")
-        sd[weighted] = np.where(absent, 0.0, found.sd)
-        weights[weighted] = np.where(absent, 0.0, np.minimum(weights[weighted], 1 / found.sd))
-        if absent.any():
-            found.notes.append(f"{absent.sum()} observations get weight 0: {path.name} lacks them.")
-        blocks: list[tuple[Ints, Floats]] = [
-            (weighted[columns], correlation) for columns, correlation in found.blocks
-        ]
-        return Noise(
-            weights,
-            sd,
-            blocks,
-            seed,
-            description=f"Gaussian, with the covariance in {path.name}",
-            files=found.files,
-            notes=found.notes,
-            stated_sd=sd,
-        )
+    sd[weighted] = np.where(absent, 0.0, found.sd)
+    with np.errstate(divide="ignore"):
+        highest = np.where(absent, 0.0, 1 / found.sd)
+    lowered = ~absent & (highest < weights[weighted]) & ~np.isclose(highest, weights[weighted])
+    weights[weighted] = np.minimum(weights[weighted], highest)
+    notes = [
+        *found.notes,
+        *noted(
+            f"Observations that get weight 0, since {path.name} lacks them", table.index[absent]
+        ),
+        *noted(f"Weights that {path.name} lowers to 1 / sd", table.index[lowered]),
+        *noted(
+            f"Observations with no noise, by an sd of 0 in {path.name}", table.index[found.sd == 0]
+        ),
+    ]
+    return Noise(
+        weights,
+        sd,
+        [(weighted[columns], correlation) for columns, correlation in found.blocks],
+        seed,
+        description=f"Gaussian, with the covariance in {path.name}",
+        files=found.files,
+        notes=notes,
+        stated_sd=sd,
+    )
+
+
+def _from_columns(control: ControlFile, seed: int) -> Noise:
+    observations, options = control.observations, control.options
+    weights = observations["weight"].copy()
     column = np.where(weights > 0, observations["standard_deviation"], np.nan)
     stated = np.where(column > 0, column, 0.0)
-    sd[weighted] = np.where(stated[weighted] > 0, stated[weighted], 1 / weights[weighted])
+    sd = np.divide(1, weights, out=stated.copy(), where=(weights > 0) & (stated == 0))
     source = "standard_deviation, else 1 / weight" if stated.any() else "1 / weight"
+    has_column = np.isfinite(observations["standard_deviation"]).any()
+    if not (has_column or "ies_no_noise" in options.stated or options.flag("ies_use_mda")):
+        source += " (pestpp-ies would add none)"
     notes = []
     if not options.text("ies_obs_en"):
         for wrong, what in ((column < 0, "negative"), (column == 0, "0")):
-            if wrong.any():
-                notes.append(
-                    f"standard_deviation is {what} for {wrong.sum():,} weighted observation(s), so "
-                    f"their noise sd is 1 / weight: {some(observations.names[wrong], 3)}."
-                )
+            notes += noted(
+                f"standard_deviation is {what} for {wrong.sum():,} weighted observation(s), so "
+                "their noise sd is 1 / weight",
+                observations.names[wrong],
+            )
     description = f"independent Gaussians, with sd = {source}"
     return Noise(weights, sd, [], seed, description=description, notes=notes, stated_sd=stated)
 
 
+def _overruled_columns(control: ControlFile) -> list[str]:
+    observations, options = control.observations, control.options
+    source = "ies_obs_en" if options.text("ies_obs_en") else "obscov"
+    columns = ["standard_deviation"] if options.text(source) else []
+    if source == "ies_obs_en":
+        columns += ["lower_bound", "upper_bound"]
+    weighted = observations["weight"] > 0
+    return noted(
+        f"Columns of the observation data that are not used, since {source} gives the noise",
+        (column for column in columns if np.isfinite(observations[column][weighted]).any()),
+    )
+
+
 def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior | None) -> Noise:
     observations = control.observations
-    ensemble = read_ensemble(path, control.options.flag("ies_csv_by_reals"))
+    by_realization = control.options.flag("ies_csv_by_reals")
+    ensemble, file_notes = read_input_ensemble(path, by_realization, observations.names)
     weighted = noise.weights > 0
     values = np.tile(observations["obsval"], (len(ensemble), 1))
     values[:, weighted] = columns_of(
         ensemble, observations.names[weighted], path, "weighted observations"
     )
-    rows = {}
+    rows, notes = {}, [*noise.notes, *file_notes]
     if prior is not None:
         found = ensemble.index.get_indexer(pd.Index(prior.labels))
         needed = [place for place in range(prior.size) if place != prior.base]
@@ -191,6 +226,9 @@ def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior
             # The added base has no noise, unless the file has a base of its own.
             by_position = range(prior.size) if BASE in ensemble.index else needed
             rows = {place: values[place] for place in by_position}
+            notes.append(
+                f"{path.name} pairs with the prior by position, since their labels differ."
+            )
         else:
             raise InputError(
                 f"{path}: {len(ensemble)} rows cannot pair with {prior.size} prior realizations. "
@@ -199,8 +237,16 @@ def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior
     sd = values.std(axis=0, ddof=int(len(values) > 1)) * weighted
     # The sd of a constant column is rounding error, not 0.
     varies = weighted & (np.ptp(values, axis=0) > 0)
+    mean, observed = values.mean(axis=0), observations["obsval"]
+    is_off = (np.abs(mean - observed) > _OFF_CENTRE * sd) & ~np.isclose(mean, observed, atol=0)
+    notes += noted(
+        f"Observations whose values in {path.name} are fitted, although they are far from obsval",
+        observations.names[is_off],
+        "The file should hold observed values plus noise.",
+    )
     return replace(
         noise,
+        notes=notes,
         sd=sd,
         is_stated=varies,
         stated_sd=sd * varies,

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Mask
-from ..errors import Faults
+from ..errors import Faults, noted
 
 _BELOW_PREFIXES = ("l_", "less", ">@")
 _ABOVE_PREFIXES = ("g_", "greater", "<@")
+_FALSE = ("", "false", "0", "0.0", "nan")
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,39 @@ class Observations:
         weights = self["weight"]
         faults.name(self.names[weights < 0], where, "negative weights", "Use zero or more.")
         faults.name(
-            self.names[self["greater_than"] > self["less_than"]],
+            self.names[(self["greater_than"] > self["less_than"]) & (weights > 0)],
             where,
             "greater_than is above less_than",
             "Swap or clear the limits.",
         )
+
+    def notes(self) -> list[str]:
+        """On weighted observations that will not act as their rows suggest."""
+        weighted, groups = self["weight"] > 0, self.table["obgnme"]
+        below, above, _ = self._sides
+        has_limit = np.isfinite(self["less_than"]) | np.isfinite(self["greater_than"])
+        notes = [
+            *noted(
+                "Groups whose names make obsval an upper limit, not a target",
+                groups[weighted & below].unique(),
+            ),
+            *noted(
+                "Groups whose names make obsval a lower limit, not a target",
+                groups[weighted & above].unique(),
+            ),
+            *noted(
+                "Observations whose less_than or greater_than gives way to their group's name",
+                self.names[weighted & has_limit & (below | above)],
+            ),
+        ]
+        if "drop_violations" in self.table:
+            words = self.table["drop_violations"].str.lower()
+            notes += noted(
+                "Observations whose drop_violations of 1 we take as true, unlike pestpp-ies",
+                self.names[self.flagged("drop_violations") & (words != "true")],
+            )
+            notes += noted(
+                "Observations whose drop_violations is neither true nor false, and counts as false",
+                self.names[~self.flagged("drop_violations") & ~words.isin(_FALSE)],
+            )
+        return notes

@@ -8,7 +8,7 @@ import math
 import re
 from dataclasses import dataclass, field
 
-from ..errors import InputError
+from ..errors import Faults, InputError
 from ..text import number
 
 USED = {
@@ -21,12 +21,15 @@ USED = {
     "forgive_unknown_args": False,
     "ies_bad_phi": float("inf"),
     "ies_bad_phi_sigma": float("inf"),
+    "ies_center_on": "",
     "ies_csv_by_reals": True,
     "ies_drop_conflicts": False,
     "ies_enforce_bounds": True,
     "ies_group_draws": True,
     "ies_include_base": True,
     "ies_lambda_mults": "0.1,1,10",
+    "ies_localizer": "",
+    "ies_n_iter_reinflate": "0",
     "ies_no_noise": False,
     "ies_num_reals": 50,
     "ies_obs_en": "",
@@ -61,7 +64,9 @@ USED = {
     "save_dense": False,
     "sweep_output_file": "sweep_out.csv",
     "sweep_parameter_file": "sweep_in.csv",
+    "tie_by_group": False,
     "tpl_force_decimal": False,
+    "uncertainty": True,
 }
 """The options that change what we do, with their defaults, whose types are the options' types."""
 
@@ -87,11 +92,13 @@ _ALIASES = {
 _CANONICAL = {alias: key for key, aliases in _ALIASES.items() for alias in aliases.split()}
 
 NOT_APPLYING = {
-    "the surrogate learns its own localization": ("ies_local* ies_loc_type ies_autoadaloc*"),
+    "it tunes the smoother's localization, and we find our own": (
+        "ies_autoadaloc* ies_loc_type ies_localization_type ies_localize_how "
+        "ies_localizer_forgive_*"
+    ),
     "it steers the smoother's update, which we do not use": (
-        "ies_accept_phi_fac ies_center_on ies_enforce_chglim ies_init* ies_lambda_dec_fac "
+        "ies_accept_phi_fac ies_enforce_chglim ies_init_lam ies_initial_lambda ies_lambda_dec_fac "
         "ies_lambda_inc_fac ies_mda_* ies_multimodal_alpha ies_reg_factor ies_reinflate_factor "
-        "ies_n_iter_reinflate "
         "ies_subset_how ies_update_by_reals ies_use_approx* ies_use_empirical_prior "
         "ies_use_prior_scaling ies_upgrades_in_memory"
     ),
@@ -106,8 +113,8 @@ NOT_APPLYING = {
     "it belongs to another PEST++ program": (
         "glm_* opt_* mou_* gsa_* sqp_* da_* de_* sweep_* super_* max_n_super max_super_frz_iter "
         "n_iter_base n_iter_super svd_pack max_reg_iter lambdas iteration_summary der_forgive "
-        "uncertainty base_jacobian* hotstart_resfile tie_by_group jac_scale upgrade_* auto_norm "
-        "mat_inv global_opt moea_name"
+        "base_jacobian* hotstart_resfile jac_scale upgrade_* auto_norm mat_inv global_opt "
+        "moea_name"
     ),
 }
 """Reasons, each with the options it covers; `*` ends a prefix."""
@@ -120,31 +127,55 @@ _CONTROL_VARIABLES = """
     relparstp nrelpar phistopthresh lastrun phiabandon icov icor ieig ires jcosave verboserec
     jcosaveitn reisaveitn parsaveitn parsaverun svdmode maxsing eigthresh eigwrite phimlim
     phimaccept fracphim memsave wfinit wfmin wfmax linreg regcontinue wffac wftol iregadj
-    noptregadj regweightrat regsingthresh
+    noptregadj regweightrat regsingthresh dosenresuse
 """
+"""PEST's own variables. They steer derivatives, updates and stopping, and get no note."""
+
+_MISSPELLING_LIKENESS = 0.85
+"""The likeness to one of our options at which an unknown one is refused. It catches one or two
+wrong letters, and lets through options that are newer than we are."""
 
 
 @dataclass
 class Options:
     stated: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     _values: dict[str, object] = field(default_factory=dict)
     _places: dict[str, str] = field(default_factory=dict)
+    _spellings: dict[str, str] = field(default_factory=dict)
+    _repeats: list[str] = field(default_factory=list)
 
-    def add(self, key: str, text: str, where: str) -> None:
-        key = key.strip().lower()
-        if key.startswith("da_"):
-            twin = _CANONICAL.get("ies" + key[2:], "ies" + key[2:])
-            key = twin if twin in USED or _reason(twin) else key
-        key = _CANONICAL.get(key, key)
-        if key in self.stated:
-            raise InputError(f"{where}: option {key} is given twice (or by an alias). Keep one.")
-        text = text.strip()
-        self.stated[key] = (
-            text if key == "additional_ins_delimiters" else re.sub(r"[\"']", "", text)
-        )
-        self._places[key] = where
+    def add(self, spelling: str, text: str, where: str) -> None:
+        spelling, text = spelling.strip().lower(), text.strip()
+        key = _canonical(spelling)
+        if key != "additional_ins_delimiters":
+            text = re.sub(r"[\"']", "", text)
+        if key in self.stated and key in USED and not self._replaces(key, spelling, text, where):
+            return
+        self.stated[key], self._places[key], self._spellings[key] = text, where, spelling
         if key in USED:
-            self._values[key] = _converted(key, self.stated[key], where)
+            self._values[key] = _converted(key, text, where)
+        if self._values.get(key) is False and text.lower().startswith("t"):
+            self.notes.append(
+                f"{where}: {key} is '{text}', which pestpp-ies reads as false, and so do we. "
+                "Write true if you mean it."
+            )
+
+    def _replaces(self, key: str, spelling: str, text: str, where: str) -> bool:
+        """Whether an option that is given again takes the new value, as in pestpp-ies.
+
+        It does for a repeat on one line, and for a `da_` twin, except that `ies_` wins on one line.
+        """
+        earlier, is_same_line = self._spellings[key], self._places[key] == where
+        is_twin = earlier.startswith("da_") != spelling.startswith("da_")
+        if not is_twin and not (is_same_line and earlier == spelling):
+            self._repeats.append(f"{where}: option {key} is given twice (or by an alias).")
+            return False
+        replaces = not (is_twin and is_same_line and spelling.startswith("da_"))
+        old, new = f"{earlier}({self.stated[key]})", f"{spelling}({text})"
+        winner, loser = (new, old) if replaces else (old, new)
+        self.notes.append(f"{where}: {winner} overrides {loser}, since both set one option.")
+        return replaces
 
     def forget(self, key: str) -> None:
         del self.stated[key], self._values[key]
@@ -172,17 +203,28 @@ class Options:
             if key not in USED and key not in _CONTROL_VARIABLES.split()
         }
 
-    def misspelt(self) -> list[str]:
-        """Faults for unknown options that look like ours. Others may be newer than we are."""
-        faults = []
+    def check(self, faults: Faults) -> None:
+        """Refuses repeats, and unknown options that look like ours, unless they are forgiven."""
+        if self.flag("forgive_unknown_args"):
+            self.notes += [f"{repeat} The first value holds." for repeat in self._repeats]
+            return
+        for repeat in self._repeats:
+            faults.add(f"{repeat} Keep one.")
         for key in self.not_applying():
-            close = difflib.get_close_matches(key, [*USED, *_CANONICAL], 1, cutoff=0.85)
-            if close and not _reason(key) and not self.flag("forgive_unknown_args"):
-                faults.append(
+            close = difflib.get_close_matches(key, [*USED, *_CANONICAL], 1, _MISSPELLING_LIKENESS)
+            if close and not _reason(key):
+                faults.add(
                     f"{self._places[key]}: unknown option {key}. Did you mean {close[0]}? "
                     "Correct it, or add forgive_unknown_args(true)."
                 )
-        return faults
+
+
+def _canonical(spelling: str) -> str:
+    """The prefix `da_` stands for `ies_`, except in the options that only pestpp-da has."""
+    if spelling.startswith("da_"):
+        twin = _canonical("ies_" + spelling.removeprefix("da_"))
+        return twin if twin in USED or _reason(twin) else spelling
+    return _CANONICAL.get(spelling, spelling)
 
 
 def _reason(key: str) -> str:
@@ -197,15 +239,23 @@ def _converted(key: str, text: str, where: str) -> object:
     kind = type(USED[key])
     try:
         if kind is bool:
-            spelt = {"true": True, "false": False, "f": False, "t": False}  # As in pestpp-ies.
-            return spelt[text.lower()] if text.lower() in spelt else bool(int(text))
+            # As in pestpp-ies, any other word in t or f is false, a lone `t` too.
+            word = text.lower()
+            return word.startswith("true") if word.startswith(("t", "f")) else bool(int(text))
         if kind is int and number(text).is_integer():
             return int(number(text))
         if kind is float and not math.isnan(number(text)):
             return number(text)
+        if key == "ies_n_iter_reinflate":
+            return ",".join(str(int(item)) for item in text.replace(",", " ").split())
         if kind is str:
             return text
     except ValueError:
         pass
-    wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
+    wanted = {
+        bool: "true or false",
+        int: "a whole number",
+        float: "a number",
+        str: "whole numbers",
+    }[kind]
     raise InputError(f"{where}: option {key} is '{text}'. Make it {wanted}.")

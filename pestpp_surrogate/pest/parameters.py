@@ -1,14 +1,18 @@
 """The parameter table: transforms, ties and bounds."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..errors import Faults
+from ..errors import Faults, noted
+
+TRANSFORMS = ("log", "none", "fixed", "tied")
+_NEAR_BOUND = 0.01
+"""The share within which a value is near a bound; pestpp-ies uses the same."""
 
 
 @dataclass(frozen=True)
@@ -87,53 +91,91 @@ class Parameters:
         rows[:, children] = rows[:, parents] * ratio
         return rows
 
-    def count_near_bounds(self, rows: Iterable[Floats]) -> tuple[Ints, Ints]:
-        """How many rows of the adjustable parameters lie within 1% of each transformed bound."""
+    def tied_by_group(self) -> "Parameters":
+        """As `tie_by_group` asks: the adjustable parameters of a group follow its first. Those that
+        already have children stay as they are."""
+        table = self.table.copy()
+        parents = table["partied"].iloc[self.where("tied")]
+        free = table.iloc[self.adjustable]
+        free = free[~free.index.isin(parents)]
+        first = free.index.to_series().groupby(free["pargp"]).transform("first")
+        children = first[first != first.index]
+        table.loc[children.index, "partrans"] = "tied"
+        table.loc[children.index, "partied"] = children
+        return replace(self, table=table)
+
+    def count_near_bounds(self, rows: Iterable[Floats], of_range: bool) -> tuple[Ints, Ints]:
+        """How many rows of the adjustable parameters lie within 1% of each transformed bound: 1% of
+        the range between the bounds, or else, as in pestpp-ies, 1% of the bound's own size."""
         columns = self.adjustable
-        lower, upper = (self.transform(self[c][columns], columns) for c in ("parlbnd", "parubnd"))
-        lower, upper = lower + 0.01 * np.abs(lower), upper - 0.01 * np.abs(upper)
+        lower = self.transform(self["parlbnd"][columns], columns)
+        upper = self.transform(self["parubnd"][columns], columns)
+        sizes = (upper - lower, upper - lower) if of_range else (np.abs(lower), np.abs(upper))
+        lower, upper = lower + _NEAR_BOUND * sizes[0], upper - _NEAR_BOUND * sizes[1]
         counts = np.zeros((2, len(columns)), int)
         for row in rows:
             values = self.transform(row, columns)
             counts += [values <= lower, values >= upper]
         return counts[0], counts[1]
 
-    def check(self, where: object, faults: Faults, strict_initial: bool) -> None:
-        table = self.table
-        kind, initial, lower, upper = (
-            table[c] for c in ("partrans", "parval1", "parlbnd", "parubnd")
+    def check(self, where: object, faults: Faults) -> None:
+        kind = self.table["partrans"]
+        is_positive = (self["parval1"] > 0) & (self["parlbnd"] > 0)
+        is_known = np.isfinite(self["parval1"] + self["parlbnd"])
+        parent_is_adjustable = self.table["partied"].isin(self.names[self.adjustable])
+        faults.name(
+            self.names[~kind.isin(TRANSFORMS)],
+            where,
+            "unknown partrans",
+            "Use log, none, fixed or tied.",
         )
-        adjustable = kind.isin(("log", "none"))
-        parent_is_adjustable = table["partied"].isin(self.names[adjustable])
-        for wrong, problem, remedy in (
-            (
-                ~kind.isin(("log", "none", "fixed", "tied")),
-                "unknown partrans",
-                "Use log, none, fixed or tied.",
-            ),
-            (
-                adjustable & (lower >= upper),
-                "parlbnd is not below parubnd",
-                "Widen the bounds or fix the parameter.",
-            ),
-            (
-                (kind == "log") & ((initial <= 0) | (lower <= 0)),
-                "log parameters with a value or bound that is not positive",
-                "Make it positive or use partrans none.",
-            ),
-            (
-                adjustable & strict_initial & ((initial < lower) | (initial > upper)),
-                "parval1 is outside the bounds",
-                "Move the value or the bound.",
-            ),
-            (
-                (kind == "tied") & ~parent_is_adjustable,
-                "tied parameters without an adjustable parent",
-                "Name a log or none parameter as partied.",
-            ),
-        ):
-            faults.name(self.names[wrong], where, problem, remedy)
-        if not adjustable.any():
+        faults.name(
+            self.names[self.is_log & is_known & ~is_positive],
+            where,
+            "log parameters with a value or bound that is not positive",
+            "Make it positive or use partrans none.",
+        )
+        faults.name(
+            self.names[(kind == "tied") & ~parent_is_adjustable],
+            where,
+            "tied parameters without an adjustable parent",
+            "Name a log or none parameter as partied.",
+        )
+        if not len(self.adjustable):
             faults.add(
                 f"{where}: no parameter is adjustable. Set partrans to log or none for some."
             )
+
+    def without_range(self) -> pd.Index:
+        """The adjustable parameters whose lower bound is not below the upper."""
+        closed = self["parlbnd"] >= self["parubnd"]
+        return self.names[self.adjustable[closed[self.adjustable]]]
+
+    def starting_outside(self) -> pd.Index:
+        """The adjustable parameters whose parval1 is outside their bounds."""
+        outside = (self["parval1"] < self["parlbnd"]) | (self["parval1"] > self["parubnd"])
+        return self.names[self.adjustable[outside[self.adjustable]]]
+
+    def notes(self) -> list[str]:
+        """On parameters that will not act as their rows suggest."""
+        names, initial = self.names, self["parval1"]
+        children, parents, ratio = self.ties
+        untied = (self.table["partrans"] != "tied") & self.table["partied"].isin(names)
+        return [
+            *noted(
+                "Parameters with a partied whose partrans is not tied, so they are not tied",
+                names[untied & (self.table["partied"] != names)],
+            ),
+            *noted(
+                "Tied parameters that equal their parent, since its parval1 of 0 gives no ratio",
+                names[children[(initial[parents] == 0) & (initial[children] != 0)]],
+            ),
+            *noted(
+                "Tied parameters that cannot move, since their parval1 is 0",
+                names[children[ratio == 0]],
+            ),
+            *noted(
+                "Adjustable parameters that cannot move the model, since their scale is 0",
+                names[self.adjustable[self["scale"][self.adjustable] == 0]],
+            ),
+        ]

@@ -14,6 +14,12 @@ from .observations import Observations
 from .parameters import Parameters
 
 _TIME_COLUMNS = ("datetime", "date", "time", "totim", "kper")
+PLACE_COLUMNS = (
+    *_TIME_COLUMNS,
+    *("x", "y", "z", "easting", "northing", "i", "j", "k", "row", "col", "column", "layer"),
+    *("idx0", "idx1", "idx2", "site", "usecol"),
+)
+"""Every column that is looked at here."""
 _TIME_IN_NAME = re.compile(
     r"[_:-](?:"
     r"(?:datetime|date|time|totim|kper):([^_]+)"

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 class Ensemble:
     labels: list[str]
     places: Ints
-    """In the prior's pool."""
+    """Of each realization, in the order of the prior."""
     rows: Floats
     """Native values of all parameters."""
     was_run: Ints
@@ -216,7 +216,9 @@ def _changes(parameters: Parameters, prior: Floats, rows: Floats) -> pd.DataFram
     """The table of `.pcs.csv`, in transformed units."""
     columns = parameters.adjustable
     current = _moments(parameters, rows)
-    at_lower, at_upper = parameters.count_near_bounds(row[columns] for row in rows)
+    at_lower, at_upper = parameters.count_near_bounds(
+        (row[columns] for row in rows), of_range=False
+    )
 
     def ratio(top: Floats, bottom: Floats) -> Floats:
         return np.abs(top / np.where(bottom == 0, np.nan, bottom))

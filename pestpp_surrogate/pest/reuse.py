@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..errors import InputError, refuse
 from ..text import locate
 from .control import ControlFile
-from .ensembles import read_ensemble
+from .ensembles import read_input_ensemble
 from .folder import ensemble_files, read_result
 from .prior import StatedPrior, parameter_rows
 
@@ -21,6 +21,7 @@ class Reused:
     rows: list[Floats] = field(default_factory=list)
     outputs: list[Floats] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> Reused:
@@ -51,7 +52,11 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
                 reused.outputs.append(outputs[at])
         reused.files.append(path)
 
-    by_realization = options.flag("ies_csv_by_reals")
+    def read(path: Path, names: pd.Index) -> pd.DataFrame:
+        table, notes = read_input_ensemble(path, options.flag("ies_csv_by_reals"), names)
+        reused.notes += notes
+        return table
+
     if name := options.text("ies_restart_obs_en"):
         if not prior.supplied:
             raise InputError(
@@ -61,12 +66,12 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
         labels, rows = pd.Index(prior.labels), prior.rows
         if name := options.text("ies_restart_par_en"):
             reused.files.append(locate(control.folder, name))
-            table = read_ensemble(reused.files[-1], by_realization)
+            table = read(reused.files[-1], control.parameters.names)
             labels, rows = (
                 table.index,
                 parameter_rows(prior.parameters, table, reused.files[-1]),
             )
-        add(labels, rows, read_ensemble(path, by_realization), path)
+        add(labels, rows, read(path, control.observations.names), path)
     elif options.text("ies_restart_par_en"):
         raise InputError(f"{control.path}: ies_restart_par_en needs ies_restart_obs_en. Name it.")
     if reuse:

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import Faults, InputError
-from ..text import locate, read_lines
+from ..text import lacks_line_end, locate, read_lines
 from .options import Options
-from .tables import Row, fitted, header_names, read_rows, words
+from .tables import Row, cut_off_notes, fitted, header_names, numbers, read_rows, words
 
-_OPTION = re.compile(r"[\s+]*([^\s()]+)\s*\(((?:[^()]|\([^()]*\))*)\)")
+_OPTION = re.compile(r"[\s+,;]*([^\s()]+)\s*\(((?:[^()]|\([^()]*\))*)\)")
 _COLUMN_ALIASES = {
     "parameter data": {
         "name": "parnme",
@@ -54,6 +54,7 @@ class Sections:
     """By section title: the place and the text of each line."""
     external: dict[str, Table] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def rows(self, title: str) -> list[Row]:
         return [Row(where, words(_uncommented(text))) for where, text in self.lines.get(title, [])]
@@ -88,7 +89,7 @@ def sections_of(pst: Any, path: Path) -> Sections:
     stated = {key: value for key, value in pst.pestpp_options.items() if key.lower() != "noptmax"}
     for key, value in {**stated, "noptmax": pst.control_data.noptmax}.items():
         items = value if isinstance(value, list | tuple) else [value]
-        sections.options.add(key, ",".join(map(str, items)), f"{path.name} in memory")
+        sections.options.add(key, ",".join(map(str, items)), f"{key} of {path.name} in memory")
     sections.lines["model command line"] = [("", command) for command in pst.model_command]
     for title, frame in (
         ("parameter data", pst.parameter_data),
@@ -109,8 +110,12 @@ def _read_special_line(sections: Sections, title: str, text: str, where: str, fo
         while found := _OPTION.match(rest):
             sections.options.add(found[1], found[2], where)
             rest = rest[found.end() :]
-        if rest.strip("+ \t")[:1] not in ("", "#"):
+        rest = rest.partition("#")[0].strip("+ \t")
+        # pestpp-ies passes over two characters; more than that may be an option gone wrong.
+        if len(rest) > 2 and any(map(str.isalnum, rest)):
             raise InputError(f"{where}: cannot read '{rest}'. Write options as ++name(value).")
+        if rest:
+            sections.notes.append(f"{where}: '{rest}' is no option, and is skipped.")
     elif title == "control data keyword":
         key, *value = text.partition("#")[0].split(None, 1)
         sections.options.add(key, "".join(value), where)
@@ -138,6 +143,8 @@ def _read_external(sections: Sections, title: str, line: str, folder: Path) -> N
         for row in rows
     ]
     sections.external.setdefault(title, Table()).extend(names, rows)
+    if rows and names and lacks_line_end(path):
+        sections.notes += cut_off_notes(path, names[-1], numbers([row.cells[-1] for row in rows]))
 
 
 def _uncommented(text: str) -> str:

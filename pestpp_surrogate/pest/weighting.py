@@ -1,21 +1,25 @@
 """What pestpp-ies decides from real runs: conflicts, phi factors and bad realizations."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Mask
-from ..errors import Faults, InputError, refuse, some
+from ..arrays import Floats, Ints, Mask
+from ..errors import Faults, InputError, noted, refuse
 from ..text import locate
 from .control import ControlFile
-from .ensembles import columns_of, read_ensemble
+from .ensembles import columns_of, read_input_ensemble
+from .localizer import read_unlinked
 from .observations import Observations
 from .options import Options
 from .tables import numbers, read_rows
 
 _SKIP = -999.0
+"""The factor by which pestpp-ies is told to leave the weights of a tag alone."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +30,19 @@ class Weighting:
     factors: list[tuple[Mask, float]]
     files: list[Path]
     notes: list[str]
+    centre: str = ""
+    """`ies_center_on`: the realization whose phi the shares are to hold for, if not the mean."""
+    unadjusted: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Positions, among all parameters, of those that `ies_localizer` links to no observation."""
 
-    def balanced(self, squares: Floats, weights: Floats) -> Floats:
-        """`squares` holds each observation's part of each prior run's measurement phi."""
-        parts, weights = squares.mean(axis=0), weights.copy()
+    def balanced(self, squares: Floats, weights: Floats, labels: Sequence[str] = ()) -> Floats:
+        """`squares` holds each observation's part of the measurement phi of each prior run, and
+        `labels` names those runs. A tag's weights are scaled by sqrt(factor x phi / its part)."""
+        if self.centre in labels:
+            parts = squares[list(labels).index(self.centre)]
+        else:
+            parts = squares.mean(axis=0)
+        weights = weights.copy()
         for tagged, factor in self.factors:
             if factor != _SKIP and parts[tagged].sum() > 0:
                 weights[tagged] *= np.sqrt(factor * parts.sum() / parts[tagged].sum())
@@ -37,51 +50,84 @@ class Weighting:
 
 
 def load_weighting(control: ControlFile, weights: Floats) -> Weighting:
-    options, observations = control.options, control.observations
-    files, notes = [], []
+    options = control.options
+    files, notes = [], list[str]()
     if options.flag("ies_drop_conflicts") and options.text("obscov"):
         raise InputError(
             f"{control.path}: ies_drop_conflicts is not allowed with obscov. Remove one."
         )
+    if options.number("ies_bad_phi") <= 0 and control.wants_posterior:
+        raise InputError(f"{control.path}: ies_bad_phi would drop every realization. Raise it.")
     if name := options.text("ies_weights_en"):
         files.append(locate(control.folder, name))
-        table = read_ensemble(files[-1], options.flag("ies_csv_by_reals"))
-        names = observations.names[weights > 0]
-        given = columns_of(table, names, files[-1], "weighted observations")
-        refuse(names[given.min(axis=0) < 0], files[-1], "negative weights", "Use zero or more.")
-        weights = weights.copy()
-        weights[weights > 0] = np.sqrt(np.mean(given**2, axis=0))
-        notes.append("ies_weights_en: all realizations share the root mean square of its weights.")
+        weights = _shared_weights(control, weights, files[-1], notes)
     factors = []
     if name := options.text("ies_phi_factor_file"):
         files.append(locate(control.folder, name))
-        if options.flag("ies_phi_factors_by_real"):
-            table = read_ensemble(files[-1])
-            means = columns_of(table, table.columns, files[-1], "tags").mean(axis=0)
-            shares = dict(zip(table.columns, means.tolist(), strict=True))
-            notes.append("ies_phi_factors_by_real: all realizations share the mean of each factor.")
-        else:
-            shares = _read_factors(files[-1])
-        factors = _tagged(shares, observations, weights, files[-1])
-        if idle := [
-            tag for tag, (tagged, _) in zip(shares, factors, strict=True) if not tagged.any()
-        ]:
-            notes.append(f"{files[-1].name}: tags that are in no group: {some(idle)}.")
-    return Weighting(weights, factors, files, notes)
+        factors = _factors(control, weights, files[-1], notes)
+    centre = options.text("ies_center_on").lower()
+    if centre and not factors:
+        notes.append("ies_center_on has no effect here without ies_phi_factor_file.")
+    unlinked = read_unlinked(control)
+    return Weighting(
+        np.where(unlinked.observations, 0.0, weights),
+        factors,
+        files,
+        [*notes, *unlinked.notes],
+        # pestpp-ies balances each realization by itself if it has factors of its own.
+        centre="" if options.flag("ies_phi_factors_by_real") else centre,
+        unadjusted=np.flatnonzero(unlinked.parameters),
+    )
 
 
-def _read_factors(path: Path) -> dict[str, float]:
+def _shared_weights(control: ControlFile, weights: Floats, path: Path, notes: list[str]) -> Floats:
+    by_realization = control.options.flag("ies_csv_by_reals")
+    table, file_notes = read_input_ensemble(path, by_realization, control.observations.names)
+    names = control.observations.names[weights > 0]
+    given = columns_of(table, names, path, "weighted observations")
+    refuse(names[given.min(axis=0) < 0], path, "negative weights", "Use zero or more.")
+    shared = weights.copy()
+    shared[weights > 0] = np.sqrt(np.mean(given**2, axis=0))
+    if control.wants_posterior and weights.any() and not shared.any():
+        raise InputError(f"{path}: all weights are zero. Weight some observations.")
+    notes.append(
+        "ies_weights_en replaces the weights of the control file: all realizations share the root "
+        "mean square of its weights."
+    )
+    notes += file_notes
+    return shared
+
+
+def _factors(
+    control: ControlFile, weights: Floats, path: Path, notes: list[str]
+) -> list[tuple[Mask, float]]:
+    if control.options.flag("ies_phi_factors_by_real"):
+        table, file_notes = read_input_ensemble(path, True, pd.Index([]))
+        means = columns_of(table, table.columns, path, "tags").mean(axis=0)
+        shares = dict(zip(table.columns, means.tolist(), strict=True))
+        notes.append("ies_phi_factors_by_real: all realizations share the mean of each factor.")
+        notes += file_notes
+    else:
+        shares = _read_factors(path, notes)
+    factors = _tagged(shares, control.observations, weights, path)
+    idle = [tag for tag, (tagged, _) in zip(shares, factors, strict=True) if not tagged.any()]
+    notes.append(f"The weights will be scaled after the prior runs, as {path.name} asks.")
+    notes += noted(f"{path.name}: tags that are in no group", idle)
+    return factors
+
+
+def _read_factors(path: Path, notes: list[str]) -> dict[str, float]:
+    """As in pestpp-ies, a remark may follow the factor, and a repeated tag takes the later one."""
     shares = {}
     for row in read_rows(path):
-        cells = [cell for cell in row.cells if cell]
-        cells = cells[0].split() if len(cells) == 1 else cells
-        if (
-            len(cells) != 2
-            or np.isnan(factor := numbers(cells[1:])[0])
-            or cells[0].lower() in shares
-        ):
-            raise InputError(f"{row.where}: expected a new tag and a number, with no header line.")
-        shares[cells[0].lower()] = float(factor)
+        tag, *rest = re.split(r"[\s,]+", " ".join(row.cells).strip().lower())
+        factor, further = numbers([*rest, "", ""][:2])
+        # A second number would be the end of a factor that has a decimal comma.
+        if np.isnan(factor) or not np.isnan(further):
+            raise InputError(f"{row.where}: expected a tag and one number, with no header line.")
+        if tag in shares:
+            notes.append(f"{row.where}: replaces the earlier factor of {tag}.")
+        shares[tag] = float(factor)
     return shares
 
 

@@ -82,7 +82,7 @@ def _side(control: ControlFile, name: str, stem: Path, last: int) -> Side:
         path,
         "parameters",
     )
-    near_bounds = parameters.count_near_bounds(values)
+    near_bounds = parameters.count_near_bounds(values, of_range=True)
     np.log(values, out=values, where=parameters.is_log[parameters.adjustable])
 
     summary = _summary(stem) if name == OURS else {}

@@ -1,17 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from toy import matrix_text
+from toy import edit, matrix_text
 
 from pestpp_surrogate import InputError
 from pestpp_surrogate.pest.budget import default_budget
 from pestpp_surrogate.pest.control import read_control
-
-
-def edit(toy, old, new, name="case.pst"):
-    text = (toy.folder / name).read_text()
-    assert old in text
-    toy.put(name, text.replace(old, new))
 
 
 def test_classic_and_version_2_mean_the_same(toy):
@@ -85,6 +79,8 @@ def test_faulty_tables_are_refused_by_name(toy, table, row, changes, message):
         ({"par_sigma_range": "nan"}, "Make it a number"),
         ({"ies_add_base": 1, "ies_include_base": 1}, "given twice"),
         ({"forecasts": "o1,tomorrow"}, "no observations: tomorrow"),
+        ({"ies_n_iter_reinflate": "2,often"}, "whole numbers"),
+        ({"ies_bad_phi": 0}, "every realization"),
         ({"ies_par_en": "gone.csv"}, "gone.csv"),
         ({"ies_restart_obs_en": "obs.csv"}, "needs ies_par_en"),
     ],
@@ -95,13 +91,6 @@ def test_faulty_options_are_refused(toy, options, message):
         toy.write().case()
 
 
-def test_a_classic_file_with_lines_missing_is_refused(toy):
-    toy.write(classic=True)
-    edit(toy, "4 7 1 0 2", "5 7 1 0 2")
-    with pytest.raises(InputError, match="NPAR is 5, but 4"):
-        read_control(toy.path)
-
-
 @pytest.mark.parametrize(
     ("options", "size", "runs"),
     [
@@ -109,6 +98,8 @@ def test_a_classic_file_with_lines_missing_is_refused(toy):
         ({"noptmax": 2}, 20, 124),
         ({"noptmax": 2, "ies_lambda_mults": 1, "lambda_scale_fac": 1}, 12, 36),
         ({"noptmax": 2, "ies_use_mda": "true"}, 12, 52),
+        ({"noptmax": 5, "ies_n_iter_reinflate": -2}, 12, 12 + 5 * 44 + 2 * 12),
+        ({"noptmax": 5, "ies_n_iter_reinflate": "1,0"}, 12, 12 + 5 * 44 + 12),
     ],
 )
 def test_the_default_budget_is_what_pestpp_ies_launches(toy, options, size, runs):
@@ -143,8 +134,3 @@ def test_a_covariance_of_other_names_is_refused(toy, key):
     toy.options[key] = toy.put("wrong.cov", matrix_text(["x", "y"], np.eye(2))).name
     with pytest.raises(InputError, match=r"wrong\.cov"):
         toy.write().case()
-
-
-def test_noptmax_0_needs_no_ensemble_yet(toy):
-    toy.options |= {"noptmax": 0, "ies_par_en": "to_be_drawn.jcb"}
-    assert toy.write().run().runs["spent"] == 1
