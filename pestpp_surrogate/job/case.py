@@ -1,7 +1,7 @@
 """Reads and checks everything that a job needs, without running anything or changing a file."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,12 @@ from ..pest.prior import load_prior
 from ..pest.results import is_our_result
 from ..pest.reuse import Reused, load_reused
 from ..pest.sections import sections_of
+from ..pest.single_run import forget_unusable_inputs
 from ..pest.weighting import Weighting, load_weighting
 from ..runs.fingerprint import model_files
 from ..runs.local import ModelFunction
 from ..runs.model import Model, load_model
 from ..settings import Settings, read_settings
-from ..text import locate
 from .conditioning import Extras, load_extras
 from .limits import check_size
 from .pool import Prior, expanded
@@ -80,9 +80,9 @@ def load_case(sources: Sources) -> Case:
     with faults.gathering():
         settings = read_settings(sources.path, sources.overrides)
     in_memory = None if sources.pst is None else sections_of(sources.pst, sources.path)
-    control = read_control(sources.path, faults, in_memory)
+    control = read_control(sources.path, faults, in_memory, has_budget=settings.budget is not None)
     if settings.budget is None and control.options.count("noptmax") == 0:
-        _forget_missing_ensembles(control)
+        forget_unusable_inputs(control)
     check_size(control, settings, sources.prior)
 
     model = sources.function or load_model(control, faults)
@@ -100,7 +100,8 @@ def load_case(sources: Sources) -> Case:
             control, noise.weights if noise else control.observations["weight"]
         )
     with faults.gathering():
-        extras = load_extras(control, settings)
+        in_force = replace(control, parameters=prior.parameters) if prior else control
+        extras = load_extras(in_force, settings)
     with faults.gathering():
         forecasts = forecast_names(control)
     with faults.gathering():
@@ -128,12 +129,3 @@ def load_case(sources: Sources) -> Case:
         simulator,
         forecasts,
     )
-
-
-def _forget_missing_ensembles(control: ControlFile) -> None:
-    """pestpp-ies reads none for a single run, so users try a set-up before they draw them."""
-    for key in ("ies_par_en", "ies_obs_en", "ies_restart_obs_en", "ies_restart_par_en"):
-        name = control.options.text(key)
-        if name and not locate(control.folder, name).exists():
-            control.options.forget(key)
-            control.notes.append(f"{key}: {name} is missing. Only noptmax 0 can do without it.")

@@ -47,6 +47,7 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
         *prior.notes,
         *case.noise.notes,
         *case.weighting.notes,
+        *case.reused.notes,
         *_warnings(case, budget),
     ]
     notes += [

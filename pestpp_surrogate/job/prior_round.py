@@ -132,7 +132,7 @@ def _settle_weights(state: State, prior: Ensemble, places: Ints, outputs: Floats
             "fewer than 2 prior realizations pass ies_bad_phi and drop_violations. Loosen them."
         )
     squares = observations.squares(outputs[~bad], state.targets(places[~bad]), weights)
-    weights = case.weighting.balanced(squares, weights)
+    weights = case.weighting.balanced(squares, weights, state.labels(places[~bad]))
     state.conditioning = replace(state.conditioning, weights=weights)
     if len(table) or (weights != observations["weight"]).any():
         state.results.write_adjusted(prior.labels, weights)
