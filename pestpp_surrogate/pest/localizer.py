@@ -16,6 +16,8 @@ from ..text import locate
 from .control import ControlFile
 from .matrices import read_matrix
 
+_NOT_APPLYING = "Option ies_localizer does not apply"
+
 
 @dataclass(frozen=True)
 class Unlinked:
@@ -38,7 +40,7 @@ def read_unlinked(control: ControlFile) -> Unlinked:
     try:
         matrix = read_matrix(locate(control.folder, name))
     except InputError as error:
-        return Unlinked(*nothing, [f"ies_localizer is passed over: {error}"])
+        return Unlinked(*nothing, [f"{_NOT_APPLYING}: {error}"])
 
     rows = _listed_as(matrix.rows, observations.table["obgnme"])
     columns = _listed_as(matrix.columns, parameters.table["pargp"])
@@ -49,12 +51,10 @@ def read_unlinked(control: ControlFile) -> Unlinked:
     adjusted = is_adjustable & np.isin(columns, np.flatnonzero(live_rows @ links))
     if not fitted.any():
         why = f"{name} links no weighted observation, as a row, to an adjustable parameter."
-        return Unlinked(*nothing, [f"ies_localizer is passed over: {why}"])
+        return Unlinked(*nothing, [f"{_NOT_APPLYING}: {why}"])
 
     unadjusted, unfitted = is_adjustable & ~adjusted, is_weighted & ~fitted
     notes = [
-        "ies_localizer is read only for what it leaves out altogether; we find our own "
-        "localization.",
         *noted(
             f"Observations that get weight 0, since {name} links them to no parameter",
             observations.names[unfitted],
@@ -65,6 +65,8 @@ def read_unlinked(control: ControlFile) -> Unlinked:
             "We adjust them as far as the data inform them; make them fixed to prevent that.",
         ),
     ]
+    scope = " beyond what it leaves out" if notes else ""
+    notes.append(f"{_NOT_APPLYING}{scope}: we find our own localization.")
     return Unlinked(unadjusted, unfitted, notes)
 
 

@@ -276,7 +276,7 @@ def test_what_a_localizer_leaves_out_is_not_fitted_and_is_named(toy, name, text)
     assert "to no parameter: o1, o2." in found.notes
     assert "to no observation: p1, p2, p3." in found.notes
     (toy.folder / name).unlink()
-    assert "ies_localizer is passed over" in Inputs(toy).notes
+    assert "ies_localizer does not apply: " in Inputs(toy).notes
 
 
 def no_weights(toy):
