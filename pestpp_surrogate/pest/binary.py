@@ -18,6 +18,9 @@ SUFFIXES = (".jcb", ".jco", ".bin")
 _ENTRY = np.dtype([("row", "<i4"), ("column", "<i4"), ("value", "<f8")])
 _OLD_ENTRY = np.dtype([("index", "<i4"), ("value", "<f8")])
 _NAME_BYTES = 200
+"""Of every name in the layout of PEST++. PEST's older one has 12 for columns and 20 for rows."""
+_MOST_SPARSE_COLUMNS = 1_000_000
+"""Beyond this pestpp-ies writes the dense layout, whatever the suffix, and so do we."""
 
 
 class _Cursor:
@@ -81,7 +84,7 @@ def write_dense(stream: IO[bytes], rows: list[str], columns: list[str], values: 
 
 
 def write_sparse(stream: IO[bytes], rows: list[str], columns: list[str], values: Floats) -> None:
-    if len(columns) > 1_000_000 or values.size >= 2**31:
+    if len(columns) > _MOST_SPARSE_COLUMNS or values.size >= 2**31:
         write_dense(stream, rows, columns, values)
         return
     stream.write(struct.pack("<3i", len(columns), len(rows), np.count_nonzero(values)))

@@ -21,5 +21,6 @@ class PestStream:
         draws = np.empty((rows, len(order)))
         for row in draws:
             u, v = self._state.randint(0, 2**32, (len(order), 2), np.uint32).T / 2**32
+            # z = sqrt(-2 ln u) sin(2 pi v), with u kept off 0 by half a step of the generator.
             row[order] = np.sqrt(-2 * np.log(u.clip(2.0**-33))) * np.sin(2 * np.pi * v)
         return draws

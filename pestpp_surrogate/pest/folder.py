@@ -61,3 +61,10 @@ def runs_by_iteration(stem: Path) -> dict[int, int]:
             )
         spent[int(iteration)] = int(runs)
     return spent
+
+
+def stale_iterations(stem: Path) -> list[int]:
+    """pestpp-ies starts its phi file anew, but keeps the ensembles of a longer, earlier job."""
+    last = max(runs_by_iteration(stem), default=0)
+    # A phi file with iteration 0 alone is left by a trial run, and says nothing of the others.
+    return [number for number in ensemble_files(stem, "par") if 0 < last < number]

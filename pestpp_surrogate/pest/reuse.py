@@ -1,5 +1,6 @@
 """Runs that pestpp-ies has already made."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from ..errors import InputError, refuse
+from ..errors import InputError, noted, refuse
 from ..text import locate
 from .control import ControlFile
 from .ensembles import read_input_ensemble
-from .folder import ensemble_files, read_result
+from .folder import ensemble_files, read_result, stale_iterations
 from .prior import StatedPrior, parameter_rows
 
 
@@ -75,7 +76,7 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
     elif options.text("ies_restart_par_en"):
         raise InputError(f"{control.path}: ies_restart_par_en needs ies_restart_obs_en. Name it.")
     if reuse:
-        for parameter_path, output_path in _iterations(control, reuse):
+        for parameter_path, output_path in _iterations(control, reuse, reused.notes):
             table = read_result(parameter_path, control.parameters.names)
             rows = parameter_rows(
                 prior.parameters, _without_scaled_fixed(control, table), parameter_path
@@ -88,14 +89,22 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
     return reused
 
 
-def _iterations(control: ControlFile, reuse: bool | str) -> list[tuple[Path, Path]]:
+def _iterations(
+    control: ControlFile, reuse: bool | str, notes: list[str]
+) -> list[tuple[Path, Path]]:
     place = locate(control.folder, reuse) if isinstance(reuse, str) else control.folder
     stem = place / control.path.stem if place.is_dir() else place
     stem = stem.with_suffix("") if stem.suffix.lower() == ".pst" else stem
-    pairs = []
+    pairs, stale = [], []
+    # Without a phi file that can be read, nothing tells the iterations of one job from another's.
+    with suppress(InputError):
+        stale = stale_iterations(stem)
+    notes += noted("Iterations that an earlier job of pestpp-ies left, and are not reused", stale)
     for prefix in (stem, stem.with_name(stem.name + ".rejected")):
         parameters, outputs = ensemble_files(prefix, "par"), ensemble_files(prefix, "obs")
-        pairs += [(parameters[n], outputs[n]) for n in parameters if n in outputs]
+        pairs += [
+            (parameters[n], outputs[n]) for n in parameters if n in outputs and n not in stale
+        ]
     if not pairs:
         raise InputError(
             f"{stem}.N.par.* and .obs.*: no pestpp-ies output to reuse. Name its folder, or "

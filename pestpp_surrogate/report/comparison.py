@@ -23,9 +23,22 @@ from . import output_figures, parameter_figures
 from .layout import fields, time_series
 from .sides import Side, Truth, load_sides, load_truth
 from .style import STYLE
-from .summary import findings, group_table, number_text, summary_table
+from .summary import (
+    BY_GROUP,
+    findings,
+    forecast_table,
+    group_table,
+    number_text,
+    summary_table,
+    with_forecast_groups,
+)
 
-_MOST_MAPS, _MOST_GROUP_ROWS = 6, 60
+_MOST_MAPS = 6
+"""Each adds about half a screen and a few seconds; PstFrom set-ups have dozens of fields."""
+_MOST_GROUP_ROWS = 60
+"""Of a table on the page: about two screens."""
+_MOST_PRINTED_SCORES = 12
+"""Rows of scores by group on the screen, so that the findings below them stay in view."""
 _PathLike = str | os.PathLike[str]
 
 
@@ -39,16 +52,19 @@ class Comparison:
     page: Path
 
     def __str__(self) -> str:
-        table = self.table.map(number_text).rename_axis(None).to_string()
-        return "\n".join(
-            [table, "", *self.findings, "", f"Table: {self.csv}", f"Page:  {self.page}"]
-        )
+        by_group = self.table.index[self.table.index.str.startswith(BY_GROUP)]
+        hidden = by_group[_MOST_PRINTED_SCORES:]
+        lines = [self.table.drop(hidden).map(number_text).rename_axis(None).to_string()]
+        if len(hidden):
+            lines.append(f"The file has {len(hidden):,} more scores by group.")
+        lines += ["", *self.findings, "", f"Table: {self.csv}", f"Page:  {self.page}"]
+        return "\n".join(lines)
 
 
 def compare(
     pst: _PathLike,
     *,
-    truth: _PathLike | Iterable[_PathLike] = (),
+    truth: _PathLike | Iterable[_PathLike] | None = None,
     truth_row: str | None = None,
     ies: _PathLike | None = None,
 ) -> Comparison:
@@ -60,13 +76,13 @@ def compare(
         truth_row: The label of the truth, in files with several rows.
         ies: The folder of the results of pestpp-ies. Default: that of the control file.
     """
-    control = read_control(control_path(pst))
-    paths = (
-        [Path(truth)] if isinstance(truth, str | os.PathLike) else [Path(path) for path in truth]
-    )
+    control = read_control(control_path(pst), needs_data=False)
+    given = [truth] if isinstance(truth, str | os.PathLike) else truth or ()
+    paths = [Path(path) for path in given]
     true = load_truth(control, paths, truth_row) if paths else None
     sides = load_sides(control, None if ies is None else Path(ies))
     table, groups = summary_table(control, sides, true), group_table(control, sides)
+    forecasts = forecast_table(control, sides, true)
     found = findings(table, sides, int((control.observations["weight"] > 0).sum()))
     if is_unfinished(control.path):
         found.insert(
@@ -84,19 +100,20 @@ def compare(
         version=__version__,
         findings=found,
         table=table,
-        groups=groups.head(_MOST_GROUP_ROWS),
-        group_count=len(groups),
+        groups=groups,
+        forecasts=forecasts,
+        most_rows=_MOST_GROUP_ROWS,
         checks=sides[-1].summary.get("checks", []),
         images={name: _embedded(figure) for name, figure in figures.items()},
     )
     comparison = Comparison(
         found,
-        table,
+        with_forecast_groups(table, forecasts),
         figures,
         ours(control.path, ".compare.csv"),
         ours(control.path, ".compare.html"),
     )
-    write_text(comparison.csv, table.to_csv(lineterminator="\n"))
+    write_text(comparison.csv, comparison.table.to_csv(lineterminator="\n"))
     write_text(comparison.page, page)
     return comparison
 
@@ -124,9 +141,8 @@ def _figures(
             "parameter groups": parameter_figures.group_changes(groups),
         }
         if any(len(side.parameters) > 1 for side in sides):
-            for field in sorted(fields(control), key=lambda field: -shift[field.rows].mean())[
-                :_MOST_MAPS
-            ]:
+            most_moved = sorted(fields(control), key=lambda field: -shift[field.rows].mean())
+            for field in most_moved[:_MOST_MAPS]:
                 figures[f"map of {field.title}"] = parameter_figures.field_maps(
                     field, sides, truth, bool(is_log[field.rows].all())
                 )

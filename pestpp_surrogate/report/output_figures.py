@@ -7,13 +7,21 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from ..arrays import evenly
+from ..arrays import Floats, Mask, evenly
 from ..pest.control import ControlFile
 from .layout import Series, short_name
 from .sides import PRIOR, Side, Truth
 from .style import COLOURS, add_legend, panels, plain
 
-_MOST_PANELS, _MOST_POINTS = 16, 2000
+_MOST_PANELS = 16
+"""Four rows of four fill a screen."""
+_MOST_POINTS = 2000
+"""Of a one-to-one plot; more would only hide each other."""
+_CHOSEN_FORECASTS = 12
+"""How many outputs stand in if the control file names no forecasts: three rows of four."""
+_WIDEST_STRETCH = 5.0
+"""How many widths of a histogram away obsval may lie and still be drawn. Further out, as with a
+placeholder of 0 or 1e10, it would squeeze the histogram to a line, and is written instead."""
 _OBSERVED: dict[str, Any] = {
     "color": "black",
     "marker": "o",
@@ -21,12 +29,13 @@ _OBSERVED: dict[str, Any] = {
     "linestyle": "none",
 }
 _TRUE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+_OBSVAL: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.5}
 
 
 def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figure | None:
     tools = [side for side in sides if side.iterations and (side.name != PRIOR or len(sides) == 1)]
     counts = control.observations.table.query("weight > 0")["obgnme"].value_counts(sort=False)
-    if not tools or (by_group and len(counts) < 2):
+    if not tools or len(counts) < (2 if by_group else 1):
         return None
     worst = pd.concat([side.iterations[-1].phi for side in tools]).mean()
     groups = (
@@ -63,21 +72,12 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
 def one_to_one(control: ControlFile, sides: list[Side]) -> Figure | None:
     observations = control.observations
     shown = [side for side in sides if len(side.outputs)]
-    if not shown:
-        return None
     rows = np.flatnonzero(observations["weight"] > 0)
+    if not shown or not len(rows):
+        return None
     rows = rows[:: -(-len(rows) // _MOST_POINTS)]
     observed = observations["obsval"][rows]
-    # Heads and flows in one plot would hide each other, so each order of size gets a row.
-    size = (
-        pd.Series(np.abs(observed))
-        .groupby(observations.table["obgnme"].to_numpy()[rows])
-        .transform("max")
-    )
-    ordered = np.unique(size)
-    is_large = (
-        size.to_numpy() > ordered[np.argmax(np.r_[ordered[1:] / ordered[:-1].clip(1e-30), 10])]
-    )
+    is_large = _is_large(observed, observations.table["obgnme"].to_numpy()[rows])
     kinds = [kind for kind in (~is_large, is_large) if kind.any()]
     figure, axes = (
         panels(len(shown) * len(kinds), len(shown), 3.0)
@@ -94,6 +94,17 @@ def one_to_one(control: ControlFile, sides: list[Side]) -> Figure | None:
         if at % len(shown):
             axis.sharey(axes[at - at % len(shown)])
     return figure
+
+
+def _is_large(observed: Floats, groups: np.ndarray) -> Mask:
+    """Heads and flows in one plot would hide each other, so the groups are split at the widest gap
+    in size, if that is a decade or more."""
+    size = pd.Series(np.abs(observed)).groupby(groups).transform("max").to_numpy()
+    ordered = np.unique(size)
+    gaps = ordered[1:] / ordered[:-1].clip(1e-30)
+    if not len(gaps) or gaps.max() < 10:
+        return np.zeros(len(size), bool)
+    return size > ordered[gaps.argmax()]
 
 
 def series_fit(control: ControlFile, sides: list[Side], series: list[Series]) -> Figure | None:
@@ -132,7 +143,7 @@ def forecast_rows(
     )
     for found in series:
         wanted[found.rows[:-1]] = False
-    return evenly(np.flatnonzero(wanted), 12)
+    return evenly(np.flatnonzero(wanted), _CHOSEN_FORECASTS)
 
 
 def forecasts(
@@ -142,6 +153,7 @@ def forecasts(
     if not shown or not len(rows):
         return None
     figure, axes = panels(len(rows), 4 if len(rows) > 9 else 3, 1.9)
+    marks = {}
     for axis, row in zip(axes, rows, strict=True):
         samples = [
             values[np.isfinite(values)] for values in (side.outputs[:, row] for side in shown)
@@ -155,8 +167,22 @@ def forecasts(
                 axis.stairs(shares, edges, color=COLOURS[side.name], linewidth=1.2)
         if truth is not None and np.isfinite(truth.outputs[row]):
             axis.axvline(truth.outputs[row], **_TRUE)
+            marks["truth"] = _TRUE
+        elif _mark_obsval(axis, control.observations["obsval"][row], pooled):
+            marks["obsval in the control file"] = _OBSVAL
         axis.set(title=plain(short_name(control.observations.names[row])), yticks=[])
         axis.locator_params(axis="x", nbins=4)
         axis.spines["left"].set_visible(False)
-    add_legend(figure, [side.name for side in shown], {"truth": _TRUE} if truth else None)
+    add_legend(figure, [side.name for side in shown], marks)
     return figure
+
+
+def _mark_obsval(axis: Any, obsval: float, simulated: Floats) -> bool:
+    """Whether it was near enough to be drawn as a line."""
+    if len(simulated):
+        reach = _WIDEST_STRETCH * np.ptp(simulated)
+        if simulated.min() - reach <= obsval <= simulated.max() + reach:
+            axis.axvline(obsval, **_OBSVAL)
+            return True
+    axis.set_xlabel(f"obsval, {obsval:.4g}, is off the scale", size=8)
+    return False

@@ -13,7 +13,10 @@ from .scores import covered
 from .sides import Side, Truth
 from .style import COLOURS, WIDTH, add_legend, panels, plain
 
-_MOST_GROUPS, _MOST_POINTS = 25, 20_000
+_MOST_GROUPS = 25
+"""As many pairs of bars as fit on a screen."""
+_MOST_POINTS = 20_000
+"""Of a scatter map; at the page's resolution more would cover each other."""
 _COVERAGE = ListedColormap(["#b2182b", "#e4e4e4"])
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from ..errors import InputError, refuse, some
+from ..errors import InputError, noted, refuse, some
 from ..pest.control import ControlFile
 from ..pest.ensembles import columns_of
-from ..pest.folder import ensemble_files, read_result, runs_by_iteration
+from ..pest.folder import ensemble_files, read_result, runs_by_iteration, stale_iterations
 from ..pest.tables import numbers, refuse_repeats, words
 from ..runs.screening import without_nonsense
 from ..settings import ours
@@ -40,6 +40,7 @@ class Side:
     iterations: list[Iteration]
     runs: int
     summary: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def phi(self) -> pd.DataFrame:
@@ -68,8 +69,18 @@ def load_sides(control: ControlFile, ies_folder: Path | None = None) -> list[Sid
         fullest = max(with_prior, key=lambda stem: runs_by_iteration(stem).get(0, 0))
         sides.append(_side(control, PRIOR, fullest, 0))
     for name, stem in found.items():
-        if last := max(ensemble_files(stem, "par")):
+        present = list(ensemble_files(stem, "par"))
+        stale = stale_iterations(stem) if name == IES else []
+        if last := max(set(present) - set(stale), default=0):
             sides.append(_side(control, name, stem, last))
+            sides[-1].notes.extend(
+                noted(f"Iterations that an earlier job of {name} left, and are passed over", stale)
+            )
+    if not sides:
+        raise InputError(
+            f"{stems[IES]}.phi.actual.csv: lists none of the iterations beside it. "
+            "Restore or remove it."
+        )
     return sides
 
 

@@ -9,6 +9,7 @@ from .sides import IES, OURS, PRIOR
 
 COLOURS = {PRIOR: "#8c8c8c", IES: "#d55e00", OURS: "#0072b2"}
 WIDTH = 11.0
+"""Of every figure, in inches; it makes the text about as large as that of the page."""
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,

@@ -3,15 +3,24 @@
 import numpy as np
 import pandas as pd
 
-from ..pest.control import ControlFile
+from ..arrays import Ints
+from ..pest.control import ControlFile, forecast_names
 from .checks import FAIL
 from .scores import scores
 from .sides import IES, OURS, PRIOR, Side, Truth
+
+BY_GROUP = "forecasts in "
+"""Starts the name of each row of the table that scores one group of forecasts."""
+_GROUP_SCORES = ("rmse", "LPP per value", "coverage")
+_SCORES_WITH_UNITS = ("rmse", "l2", "l-infinity")
+"""These add or compare values as they stand, so they mean nothing across heads and flows."""
 
 
 def summary_table(control: ControlFile, sides: list[Side], truth: Truth | None) -> pd.DataFrame:
     weighted = control.observations["weight"] > 0
     prior = next((side for side in sides if side.name == PRIOR), None)
+    forecasts = _scored_forecasts(control, truth)
+    is_one_group = control.observations.table["obgnme"].iloc[forecasts].nunique() == 1
     columns = {}
     for side in sides:
         phi = side.phi.sum(axis=1)
@@ -21,20 +30,61 @@ def summary_table(control: ControlFile, sides: list[Side], truth: Truth | None) 
             "with real output": len(side.outputs),
             "mean phi": phi.mean(),
             "median phi": phi.median(),
-            "median phi per observation": phi.median() / weighted.sum(),
-            "parameter sd / prior sd": np.nanmean(_sd(side) / _sd(prior)) if prior else np.nan,
+            "median phi per observation": phi.median() / (weighted.sum() or np.nan),
+            "parameter sd / prior sd": pd.Series(_sd(side) / _sd(prior)).mean()
+            if prior
+            else np.nan,
             "% of values near a bound": 100 * np.sum(side.near_bounds) / side.parameters.size,
         }
         if truth is not None:
-            for subject, samples, true in (
-                ("parameters", side.parameters, truth.parameters),
-                ("forecasts", side.outputs[:, ~weighted], truth.outputs[~weighted]),
-            ):
-                rows |= {
-                    f"{subject}: {name}": value for name, value in scores(samples, true).items()
-                }
+            for name, value in scores(side.parameters, truth.parameters).items():
+                rows[f"parameters: {name}"] = value
+            for name, value in scores(side.outputs[:, forecasts], truth.outputs[forecasts]).items():
+                if is_one_group or name not in _SCORES_WITH_UNITS:
+                    rows[f"forecasts: {name}"] = value
         columns[side.name] = rows
     return pd.DataFrame(columns, dtype=float).rename_axis("measure")
+
+
+def _scored_forecasts(control: ControlFile, truth: Truth | None) -> Ints:
+    """The outputs that have no weight and a true value."""
+    if truth is None:
+        return np.zeros(0, int)
+    return np.flatnonzero((control.observations["weight"] == 0) & np.isfinite(truth.outputs))
+
+
+def forecast_table(control: ControlFile, sides: list[Side], truth: Truth | None) -> pd.DataFrame:
+    """Scores by observation group; the columns are pairs of a measure and a side. The groups of
+    the control file's forecasts come first. Empty without a truth."""
+    if truth is None:
+        return pd.DataFrame()
+    groups = control.observations.table["obgnme"]
+    forecasts = _scored_forecasts(control, truth)
+    rows = {}
+    for group, members in pd.Series(forecasts).groupby(groups.to_numpy()[forecasts], sort=False):
+        at = members.to_numpy()
+        found = {side.name: scores(side.outputs[:, at], truth.outputs[at]) for side in sides}
+        if any(found.values()):
+            rows[group] = {
+                (measure, side): values.get(measure, np.nan)
+                for measure in _GROUP_SCORES
+                for side, values in found.items()
+            }
+    named = [group for group in groups[forecast_names(control)] if group in rows]
+    order = list(dict.fromkeys([*named, *rows]))
+    return pd.DataFrame.from_dict(rows, orient="index").reindex(order).rename_axis("group")
+
+
+def with_forecast_groups(table: pd.DataFrame, forecasts: pd.DataFrame) -> pd.DataFrame:
+    """The summary, with a row for each score of each group if there are several groups."""
+    if len(forecasts) < 2:
+        return table
+    rows = {
+        f"{BY_GROUP}{group}: {measure}": scored[measure]
+        for group, scored in forecasts.iterrows()
+        for measure in _GROUP_SCORES
+    }
+    return pd.concat([table, pd.DataFrame(rows).T]).rename_axis(table.index.name)
 
 
 def group_table(control: ControlFile, sides: list[Side]) -> pd.DataFrame:
@@ -88,7 +138,7 @@ def findings(table: pd.DataFrame, sides: list[Side], observations: int) -> list[
     for side in tools:
         if reused := side.summary.get("runs", {}).get("reused"):
             found[0] += f" Of ours, {reused:,} were reused from pestpp-ies."
-    if each("median phi"):
+    if each("median phi") and observations:
         found.append(
             f"In the real model, median phi is {each('median phi')}. If the weights are 1 / noise, "
             f"about {observations:,} is a fit to the noise."
@@ -119,5 +169,6 @@ def findings(table: pd.DataFrame, sides: list[Side], observations: int) -> list[
             if failed
             else f"{OURS} fails none of its trust checks."
         )
+    found += [note for side in tools for note in side.notes]
     found += [f"No posterior of {name} was found." for name in (IES, OURS) if name not in names]
     return found

@@ -11,6 +11,8 @@ from pestpp_surrogate.pest.control import read_control
 from pestpp_surrogate.pest.ensembles import write_ensemble
 from pestpp_surrogate.report.layout import fields, time_series
 from pestpp_surrogate.report.scores import scores
+from pestpp_surrogate.report.sides import load_sides
+from pestpp_surrogate.report.summary import summary_table
 
 HOSTILE = "<script>$\\x$"
 
@@ -34,6 +36,7 @@ def test_scores_follow_their_definitions():
     assert (found["l-infinity"], found["coverage"]) == (10, 0.5)
 
 
+@pytest.mark.slow
 def test_both_tools_are_compared_on_one_safe_self_contained_page(finished, tmp_path):
     toy, result = finished
     theirs = frame(result.parameters).iloc[:10] / 2
@@ -71,6 +74,7 @@ def test_both_tools_are_compared_on_one_safe_self_contained_page(finished, tmp_p
     assert all(name in page for name in result.checks.index)
 
 
+@pytest.mark.slow
 def test_either_tool_alone_will_do(finished, tmp_path):
     toy, result = finished
     assert list(compare(toy.path).table) == ["prior", "pestpp-surrogate"]
@@ -105,3 +109,69 @@ def test_times_come_from_names_or_columns(tmp_path, names):
     control = read_control(toy.write().path)
     assert [series.rows.tolist() for series in time_series(control)] == [[1, 0, 2]]
     assert [field.is_grid for field in fields(control)] == [False]
+
+
+def put_results(toy, iterations, rows):
+    """Files as pestpp-ies leaves them; each iteration halves the parameters."""
+    for number in iterations:
+        table = pd.DataFrame(rows / 2**number, columns=toy.par.index)
+        table.to_csv(toy.folder / f"case.{number}.par.csv")
+        outputs = (table @ toy.matrix.T).set_axis(toy.obs.index, axis=1)
+        outputs.to_csv(toy.folder / f"case.{number}.obs.csv")
+    return outputs
+
+
+@pytest.fixture
+def prior_only(tmp_path):
+    """Heads near 1 and flows near 1,000, none with a weight, after the prior runs."""
+    toy = Toy(tmp_path / "case", parameters=2, observations=2)
+    toy.matrix = np.array([[1.0, 0], [0, 1], [1000, 0]])
+    toy.obs = toy.obs.assign(weight=0.0, obgnme=["heads", "heads", "flows"], obsval=[0.5, 1e10, 80])
+    toy.options |= {"noptmax": -1, "forecasts": "forecast,o0,o1"}
+    put_results(toy.write(), [0], np.array([[-1.0, -1], [1, 1], [0, 7.9]]))
+    return toy
+
+
+def marks(figure):
+    lines = [[line.get_xdata()[0] for line in axis.lines] for axis in figure.axes]
+    return lines, [text.get_text() for text in figure.legends[0].texts][1:]
+
+
+def test_with_no_truth_obsval_is_marked_as_such_unless_it_is_a_placeholder(prior_only):
+    figure = compare(prior_only.path, truth=None).figures["forecasts"]
+    assert marks(figure) == ([[80], [0.5], []], ["obsval in the control file"])
+    assert "obsval, 1e+10, is off the scale" in figure.axes[2].get_xlabel()
+
+
+def test_forecasts_in_different_units_are_scored_by_group(prior_only):
+    truth = prior_only.put("true.csv", ",o0,forecast\ntruth,0.25,-300\n")
+    found = compare(prior_only.path, truth=truth)
+    scored = pd.read_csv(found.csv, index_col=0)["prior"]
+    assert scored.filter(like="rmse").to_dict() == {
+        "forecasts in flows: rmse": 300,
+        "forecasts in heads: rmse": 0.25,
+    }
+    assert scored["forecasts: coverage"] == 1
+    assert '<td class="name">flows</td><td>300</td>' in found.page.read_text(encoding="utf-8")
+    assert marks(found.figures["forecasts"]) == ([[-300], [0.25], []], ["truth"])
+
+
+def test_near_a_bound_is_a_share_of_the_range(toy):
+    toy.par[["partrans", "parval1", "parlbnd", "parubnd"]] = "log", 1e-4, 0.9e-4, 1.1e-4
+    control = read_control(toy.write().path)
+    rows = np.array([[0.9e-4, 0.95e-4, 1e-4, 1.05e-4], [1.099e-4, 0.95e-4, 1e-4, 1.05e-4]])
+    put_results(toy, [0], rows)
+    table = summary_table(control, load_sides(control), None)
+    assert table.loc["% of values near a bound", "prior"] == 25
+    # The .pcs.csv keeps the rule of pestpp-ies, which is 1% of the bound's own logarithm.
+    assert np.sum(control.parameters.count_near_bounds(rows, of_range=False)) == 6
+
+
+def test_iterations_that_an_earlier_job_left_are_neither_compared_nor_reused(toy):
+    put_results(toy, [0, 1, 2, 3], np.eye(4))
+    toy.put("case.phi.actual.csv", "iteration,total_runs\n0,4\n1,8\n")
+    theirs = load_sides(read_control(toy.path))[-1]
+    assert (theirs.parameters.max(), theirs.runs) == (0.5, 8)
+    assert theirs.notes[0].endswith("passed over: 2, 3.")
+    reused = toy.case(reuse=True).reused
+    assert (len(reused.labels), reused.notes[0][-17:]) == (8, "not reused: 2, 3.")
