@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Faults, InputError, noted, some
-from .places import PLACE_COLUMNS
+from .places import PLACE_COLUMNS, unread_times
 from .sections import Table
 from .tables import numbers, refuse_repeats
 
@@ -114,6 +114,11 @@ def _unused(table: Table, columns: Columns) -> list[str]:
     known = [*columns.needed, *columns.optional]
     notes, others = [], []
     for column, cells in table.columns.items():
+        notes += noted(
+            f"Times in the column {column} of the {columns.what} data that are not used",
+            unread_times(column, cells),
+            "Write numbers, or dates that start with the year.",
+        )
         if column in (*known, *PLACE_COLUMNS, *_BOOKKEEPING) or not any(cells):
             continue
         if meant := _meant(column, known):

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from ..errors import InputError, refuse
+from ..errors import InputError, noted, refuse
 from ..files import replacing
 from . import binary
 from .tables import cut_off_notes, fitted, header_names, numbers, read_rows, refuse_repeats
+
+_SUMMARY_LABELS = ("total", "sum", "count", "mean", "average", "std", "stdev", "min", "max")
+"""What spreadsheets and pandas call the rows that they add below a table."""
 
 
 def read_ensemble(path: Path, by_realization: bool = True) -> pd.DataFrame:
@@ -36,6 +39,11 @@ def read_input_ensemble(
     if not by_realization:
         labels, names, values = names, labels, values.T
     table = labelled(values, labels, names, path)
+    notes += noted(
+        f"Rows of {path.name} that look like a summary, but count as realizations",
+        table.index[table.index.isin(_SUMMARY_LABELS)],
+        "Remove them if they are one.",
+    )
     if names:
         notes += cut_off_notes(path, names[-1], values[:, -1])
     return table, notes

@@ -27,6 +27,8 @@ def read_matrix(path: Path) -> Matrix:
     suffix = path.suffix.lower()
     if suffix == ".csv":
         table = read_ensemble(path)
+        # A column with no number in it holds remarks.
+        table = table.dropna(axis=1, how="all")
         values = columns_of(table, table.columns, path, "columns")
         return Matrix(list(table.index), list(table.columns), scipy.sparse.csr_array(values))
     if suffix in binary.SUFFIXES:

@@ -79,6 +79,15 @@ def observation_places(
     return _on_one_grid(places, pd.concat([places, parameter_places(parameters)]))
 
 
+def unread_times(column: str, cells: list[str]) -> list[str]:
+    """The different texts in a column of times that are neither a number nor a date to us."""
+    if column not in _TIME_COLUMNS:
+        return []
+    texts = np.array(list(dict.fromkeys(cells)), object)
+    unread = texts[np.isnan(_days(texts)[0])]
+    return [text for text in unread if any(map(str.isdigit, text))]
+
+
 class _Names:
     """Looks a key up in a table's columns, and then in the `key:value` parts of its names."""
 

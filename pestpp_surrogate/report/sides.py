@@ -161,6 +161,11 @@ def _true_values(path: Path, names: pd.Index, row: str | None, case: str) -> pd.
             pd.Series(numbers([c[1] for c in cells]), [c[0].lower() for c in cells]), path, names
         )
     table = read_result(path, names)
+    if table.empty or not table.columns.isin(names).any():
+        return pd.Series(dtype=float)
+    # Beside the values there may be a line of remarks, which holds no number.
+    if table.notna().any(axis=None):
+        table = table.dropna(how="all")
     fitting = [
         label for label in table.index if label == (row.lower() if row else case.split("_")[0])
     ]

@@ -57,7 +57,7 @@ def test_every_covariance_format_gives_the_same_matrix(tmp_path, form):
             "variance_multiplier 4\nEND COVARIANCE_MATRIX\n"
         )
     elif form == "csv":
-        matrix.to_dataframe().to_csv(path)
+        matrix.to_dataframe().assign(remarks="checked").to_csv(path)
     else:
         {"jcb": matrix.to_coo, "jco": matrix.to_binary}.get(form, matrix.to_ascii)(str(path))
     found = read_covariance(path, tmp_path, NAMES, None)

@@ -105,6 +105,7 @@ def test_a_tie_line_binds_whatever_follows_it(toy, partrans):
     [
         ("par", {"Standard Deviation": 1}, "counts is standard_deviation"),
         ("obs", {"stdev (m)": 1}, "'stdev (m)' of the observation data is not used. The spelling"),
+        ("obs", {"date": "01/02/2003"}, "that are not used: 01/02/2003. Write"),
         ("obs", {"less-than": 1}, "counts is less_than"),
         ("par", {"mean": 1, "less_than": "1,5"}, "not used: mean, less_than."),
         ("par", {"standard_deviation": [1, 0, -1, 1]}, "not positive: p1, p2."),
@@ -325,3 +326,10 @@ def test_a_trial_runs_without_what_only_a_posterior_needs(toy, arrange, noptmax,
     assert np.isfinite(frame(result.observations).to_numpy()).all()
     with pytest.raises(InputError):
         toy.case(budget=50)
+
+
+def test_a_row_of_totals_is_named(toy):
+    prior = toy.supply_prior(12)
+    prior.loc["Total"] = prior.sum()
+    prior.to_csv(toy.folder / "prior.csv")
+    assert "count as realizations: total." in Inputs(toy.write()).notes

@@ -11,7 +11,7 @@ from pestpp_surrogate.pest.control import read_control
 from pestpp_surrogate.pest.ensembles import write_ensemble
 from pestpp_surrogate.report.layout import fields, time_series
 from pestpp_surrogate.report.scores import scores
-from pestpp_surrogate.report.sides import load_sides
+from pestpp_surrogate.report.sides import load_sides, load_truth
 from pestpp_surrogate.report.summary import summary_table
 
 HOSTILE = "<script>$\\x$"
@@ -175,3 +175,12 @@ def test_iterations_that_an_earlier_job_left_are_neither_compared_nor_reused(toy
     assert theirs.notes[0].endswith("passed over: 2, 3.")
     reused = toy.case(reuse=True).reused
     assert (len(reused.labels), reused.notes[0][-17:]) == (8, "not reused: 2, 3.")
+
+
+def test_a_table_of_true_values_may_hold_remarks_but_must_hold_values(toy):
+    control = read_control(toy.path)
+    path = toy.put("true.csv", "name,value,remarks\np1,2.5,measured\n")
+    assert load_truth(control, [path], None).parameters[1] == 2.5
+    for text in ("name\np1\n", "name,value\np1,\n"):
+        with pytest.raises(InputError, match=r"true\.csv"):
+            load_truth(control, [toy.put("true.csv", text)], None)
