@@ -10,6 +10,7 @@ from pestpp_surrogate import InputError, SurrogateError
 
 
 @pytest.mark.parametrize("option", ["", "save_binary", "save_dense"])
+@pytest.mark.slow
 def test_pyemu_loads_our_results_beside_those_of_pestpp_ies(toy, option):
     toy.options |= {option: "true"} if option else {}
     theirs = toy.supply_prior(40, "case.0.par.csv")
@@ -49,6 +50,7 @@ def test_pyemu_loads_our_results_beside_those_of_pestpp_ies(toy, option):
     assert toy.write().case().prior.supplied == len(result.phi)
 
 
+@pytest.mark.slow
 def test_predictions_are_never_passed_off_as_model_output_and_verify_adds_real_runs(toy):
     toy.hook = "y = [v + v**3 / 30 for v in y]"
     first = toy.write().run(budget=30, reals=40)
@@ -69,6 +71,7 @@ def test_predictions_are_never_passed_off_as_model_output_and_verify_adds_real_r
     ("noptmax", "launches", "written"),
     [(0, ["base"], "base.obs"), (-2, ["mean"], "mean.obs"), (-1, None, "0.obs")],
 )
+@pytest.mark.slow
 def test_noptmax_up_to_zero_does_what_pestpp_ies_does(toy, noptmax, launches, written):
     toy.options["noptmax"] = noptmax
     assert f"noptmax is {noptmax}" in toy.write().cli("case.pst")
@@ -100,6 +103,7 @@ def test_phi_factors_set_each_tags_share(toy):
 
 
 @pytest.mark.parametrize("drop", [False, True])
+@pytest.mark.slow
 def test_a_conflict_is_reported_and_dropped_on_request(toy, drop):
     toy.obs.loc["o0", "obsval"] = 40.0
     toy.options |= {"ies_drop_conflicts": drop, "ies_num_reals": 25}
@@ -133,6 +137,7 @@ def test_dropping_every_realization_is_an_error(toy):
         toy.write().run_function(budget=40)
 
 
+@pytest.mark.slow
 def test_the_record_lists_unused_options_forecasts_and_checks(toy):
     toy.options |= {
         "ies_localizer": "loc.jcb",
