@@ -1,0 +1,37 @@
+"""Outputs that span many decades are real, and nonsense is still found among them."""
+
+import numpy as np
+import pytest
+
+from pestpp_surrogate.runs.screening import nonsense
+
+SHAPES = {
+    "flow": lambda k: k,
+    "negative flow": lambda k: -k,
+    "head": lambda k: 10 + k,
+    "drawn-down head": lambda k: 10 - k,
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("decades", [2, 3, 5])
+def test_a_prior_that_spans_many_decades_gives_no_nonsense(shape, decades):
+    outputs = SHAPES[shape](10 ** (decades * np.random.default_rng(1).normal(size=(30, 300))))
+    for observed in (1.0, 1e3):
+        data = np.full(300, SHAPES[shape](observed))
+        assert not nonsense(outputs, outputs, data, np.full(300, 0.1 * observed)).any()
+
+
+@pytest.mark.parametrize("value", [np.nan, 1e30, -1e30, -1e15, 1e25, -999.0])
+def test_nonsense_is_found_among_outputs_that_span_decades(value):
+    outputs = 10 ** (1.5 * np.random.default_rng(1).normal(size=(30, 1)))
+    outputs[[3, 9]] = value
+    marks = nonsense(outputs, outputs, np.array([1.0]), np.array([0.1]))
+    assert np.flatnonzero(marks).tolist() == [3, 9]
+
+
+def test_runs_that_blow_up_by_differing_amounts_do_not_pass_for_a_wide_prior():
+    rng = np.random.default_rng(2)
+    heads = np.r_[10 ** rng.uniform(7, 10, 9), 35 + rng.normal(size=21)][:, None]
+    marks = nonsense(heads, heads, np.array([35.0]), np.array([0.1]))
+    assert np.flatnonzero(marks).tolist() == list(range(9))
