@@ -1,6 +1,7 @@
 """The command line: arguments and messages only."""
 
 import logging
+import re
 import signal
 import sys
 from contextlib import suppress
@@ -74,6 +75,12 @@ _RUN_OPTIONS = [
         metavar="N",
         help="Parallel runs on this machine. Default: one per core.",
     ),
+    click.option(
+        "--port",
+        type=click.IntRange(1, 65535),
+        metavar="PORT",
+        help="Be a master for PEST++ agents; the same as /h :PORT.",
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Run the model on this Dask cluster."),
     click.option(
         "--sweep",
@@ -98,12 +105,36 @@ def _with(options: list[Any]) -> Any:
     return decorate
 
 
+def _without_switches(args: list[str]) -> list[str]:
+    """Puts our own words in place of the switches of PEST++, which come in either case."""
+    # Every job resumes, so /r and /j ask for nothing more. pyEMU puts /r between /h and its port.
+    words = [word for word in args if word.lower() not in ("/r", "/j")]
+    switches = [word.lower() for word in words]
+    if "/e" in switches or "/g" in switches:
+        raise click.UsageError(
+            "the external (/e) and GENIE (/g) run managers are not offered. To make the runs "
+            "yourself, use --sweep wait; for agents, use /h :PORT."
+        )
+    if "/h" not in switches:
+        return words
+    at = switches.index("/h")
+    address = re.fullmatch(r"\[?(.*?)\]?:(\d+)", "".join(words[at + 1 : at + 2]))
+    if address is None:
+        raise click.UsageError("/h needs :PORT to start a master, or HOST:PORT to start an agent.")
+    others, (host, port) = words[:at] + words[at + 2 :], address.groups()
+    if not host:
+        return [*others, "--port", port]
+    if others[0] != "run" or len(others) != 2:
+        raise click.UsageError("an agent takes no other words: CASE.pst /h HOST:PORT.")
+    return ["agent", "--", others[1], host, port]
+
+
 class _Commands(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Like pestpp-ies, the main job needs no command word."""
         if args and args[0] not in (*self.commands, "-h", "--help", "--version"):
             args = ["run", *args]
-        return super().parse_args(ctx, args)
+        return super().parse_args(ctx, _without_switches(args))
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         records = [option.get_help_record(ctx) for option in run.params[1:]]
@@ -121,6 +152,7 @@ def commands() -> None:
     """History-match a PEST control file with a KL-DNN surrogate, in few model runs.
 
     Start it like pestpp-ies: pestpp-surrogate CASE.pst. Repeat the command to resume.
+    Add /h :PORT for a master, or /h HOST:PORT for an agent.
     """
 
 
@@ -139,11 +171,36 @@ def run(case: str, **flags: Any) -> None:
 
 @commands.command()
 @_with([_CASE, *_JOB_OPTIONS, *_RUN_OPTIONS])
-def check(case: str, **flags: Any) -> None:
-    """Find faults and show the plan. Runs nothing."""
+@click.option(
+    "--run",
+    "is_rehearsal",
+    is_flag=True,
+    help="Also make one real run in a worker's copy. It is stored, and counts against the budget.",
+)
+def check(case: str, is_rehearsal: bool, **flags: Any) -> None:
+    """Find faults and show the plan. Runs nothing, unless you add --run."""
     from .workflow import preview
 
-    click.echo(f"{preview(_load(case, flags))}\n\nNo faults found.")
+    loaded = _load(case, flags)
+    click.echo(f"{preview(loaded)}\n")
+    if is_rehearsal:
+        from .job.rehearsal import rehearse
+
+        click.echo(f"{rehearse(loaded)}\n")
+    click.echo("No faults found.")
+
+
+@commands.command(hidden=True)
+@_with([_CASE, click.argument("host"), click.argument("port", type=click.IntRange(1, 65535))])
+def agent(case: str, host: str, port: int) -> None:
+    """What CASE.pst /h HOST:PORT stands for."""
+    from .runs.launchers.panther.agent import run_agent
+
+    try:
+        run_agent(case, host, port)
+    except KeyboardInterrupt:
+        click.echo("Interrupted. The master gives this agent's run to another.", err=True)
+        sys.exit(130)
 
 
 @commands.command()

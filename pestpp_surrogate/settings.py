@@ -1,16 +1,29 @@
 """Our own settings: `CASE_kldnn.toml`, overridden by flags. None can go in the control file."""
 
 import difflib
+import ipaddress
+import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    ValidationError,
+    field_validator,
+)
 
 from .errors import InputError
 from .text import decode, read_bytes
 
 SUFFIX = "_kldnn"
+PLACES = ("port", "scheduler", "sweep", "cluster")
+"""The settings that say where the model runs, if not on this machine."""
 
 
 class _Strict(BaseModel):
@@ -34,7 +47,7 @@ class Measurement(_Strict):
 
 
 class ClusterSettings(_Strict):
-    kind: Literal["slurm", "pbs"]
+    kind: Literal["slurm", "pbs", "htcondor"]
     jobs: int = Field(ge=1)
     options: dict[str, Any] = {}
 
@@ -52,6 +65,11 @@ class Settings(_Strict):
     model_changed: Literal["stop", "keep", "restart"] = "stop"
     give_up_after: int = Field(default=5, ge=1)
     ignore: list[str] = []
+    share: list[str] = []
+    scratch: str | None = None
+    port: int | None = Field(default=None, ge=1, le=65535)
+    listen: str | None = None
+    allow: list[str] = []
     scheduler: str | None = None
     sweep: str | None = None
     cluster: ClusterSettings | None = None
@@ -62,6 +80,29 @@ class Settings(_Strict):
     transform_prior: bool = True
     weights_as_stated: bool = False
     paper: PaperSettings = PaperSettings()
+
+    @field_validator("allow")
+    @classmethod
+    def _are_networks(cls, networks: list[str]) -> list[str]:
+        for network in networks:
+            try:
+                ipaddress.ip_network(network, strict=False)
+            except ValueError:
+                raise ValueError("it should hold networks such as 10.1.0.0/16") from None
+        return networks
+
+    @property
+    def is_local(self) -> bool:
+        return all(getattr(self, key) is None for key in PLACES)
+
+    def scratch_folder(self, case_folder: Path) -> Path | None:
+        """With `~` and environment variables filled in; a relative path starts at the case."""
+        if self.scratch is None:
+            return None
+        filled = os.path.expanduser(os.path.expandvars(self.scratch))
+        if unset := re.search(r"\$\{?\w+\}?|%\w+%", filled):
+            raise InputError(f"setting scratch: {unset[0]} is not set. Set it, or name a folder.")
+        return case_folder / filled
 
 
 def ours(control_path: Path, ending: str = "") -> Path:
@@ -83,9 +124,8 @@ def read_settings(control_path: Path, overrides: dict[str, Any]) -> Settings:
                 "numbers with a decimal point."
             ) from None
     given = {key: value for key, value in overrides.items() if value is not None}
-    places = ("scheduler", "sweep", "cluster")
-    if any(key in given for key in places):
-        stated = {key: value for key, value in stated.items() if key not in places}
+    if any(key in given for key in PLACES):
+        stated = {key: value for key, value in stated.items() if key not in PLACES}
     try:
         settings = Settings.model_validate(stated | given)
     except ValidationError as error:
@@ -96,9 +136,9 @@ def read_settings(control_path: Path, overrides: dict[str, Any]) -> Settings:
                 for key, problem in faults.items()
             )
         ) from None
-    if sum(getattr(settings, key) is not None for key in places) > 1:
+    if sum(getattr(settings, key) is not None for key in PLACES) > 1:
         raise InputError(
-            "scheduler, sweep and cluster each say where to run the model. Choose one."
+            "port (/h), scheduler, sweep and cluster each say where to run the model. Choose one."
         )
     return settings
 
@@ -113,7 +153,8 @@ def _is_type_name(part: str) -> bool:
 
 def _described(fault: Any) -> str:
     if fault["type"] != "extra_forbidden":
-        return f"{fault['msg'].replace('Input', 'it')} (found {fault['input']!r})."
+        problem = fault["msg"].removeprefix("Value error, ").replace("Input", "it")
+        return f"{problem} (found {fault['input']!r})."
     known = [*Settings.model_fields, *PaperSettings.model_fields]
     close = difflib.get_close_matches(str(fault["loc"][-1]).lower(), known, 1)
     hint = f"Did you mean {close[0]}, at its own level?" if close else "See docs/settings.md."

@@ -1,13 +1,17 @@
+import ast
+import os
 import re
 import subprocess
 import sys
 import tomllib
 
 import pytest
+from click.testing import CliRunner
 
-from pestpp_surrogate import InputError
+from pestpp_surrogate import InputError, cli
 from pestpp_surrogate.job import limits
 from pestpp_surrogate.settings import Settings
+from pestpp_surrogate.starters import copy_starters
 
 
 @pytest.mark.parametrize("words", [["--help"], ["check", "case"]])
@@ -48,6 +52,7 @@ def test_check_finds_every_fault_in_one_go(toy):
         ("[paper]\nwidth = 0", "paper.width"),
         ("[transforms]\nnothing = 'log'", "matches no observation"),
         ("[measurements]\nq = {value = 1, sd = 1}", "not adjustable parameters: q"),
+        ("allow = ['10.1.0.0/99']", "allow: it should hold networks"),
         ("model_error_variance = -1", "model_error_variance"),
     ],
 )
@@ -89,3 +94,49 @@ def test_a_job_that_is_too_large_is_refused_at_once(toy, monkeypatch):
     monkeypatch.setattr(limits, "memory_bytes", lambda: 10**4)
     with pytest.raises(InputError, match="need at least"):
         toy.case(budget=1000)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows allows few of these letters")
+@pytest.mark.parametrize("stem", ["a \"b\" $HOME `id` 'c'", "-CASE\nexit 3", "d\xe9bit & co"])
+def test_init_quotes_any_name_of_a_case(tmp_path, stem):
+    (tmp_path / f"{stem}.PST").touch()
+    copy_starters(str(tmp_path / f"{stem}.PST"))
+    (tmp_path / "pestpp-surrogate").write_text('#!/bin/sh\nprintf %s "$1"')
+    (tmp_path / "pestpp-surrogate").chmod(0o755)
+    variables = {"PATH": f"{tmp_path}:{os.defpath}", "PBS_O_WORKDIR": str(tmp_path)}
+    for kind in ("slurm", "pbs"):
+        command = ["sh", tmp_path / f"{stem}_kldnn.{kind}.sh"]
+        seen = subprocess.run(command, env=variables, capture_output=True, check=True).stdout
+        assert tmp_path / seen.decode() == tmp_path / f"{stem}.PST"
+        assert not seen.startswith(b"-")
+    script = ast.parse((tmp_path / f"{stem}_kldnn.load.py").read_text("utf-8"))
+    texts = {node.value for node in ast.walk(script) if isinstance(node, ast.Constant)}
+    assert {stem, f"{stem}_kldnn"} <= texts
+    assert tomllib.loads((tmp_path / f"{stem}_kldnn.toml").read_text("utf-8")) == {}
+
+
+@pytest.mark.parametrize(
+    ("words", "meaning"),
+    [
+        ("case.pst /r", "case.pst"),
+        ("case.pst /H :4004 --budget 9", "case.pst --budget 9 --port 4004"),
+        ("case.pst /h /R :4004", "case.pst --port 4004"),
+    ],
+)
+def test_the_switches_of_pestpp_are_understood(words, meaning):
+    assert cli._without_switches(["run", *words.split()]) == ["run", *meaning.split()]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("/E", "--sweep wait"),
+        ("/h", "needs :PORT"),
+        ("/h 4004", "needs :PORT"),
+        ("/h :99999", "65535"),
+        ("/h localhost:4004 --budget 9", "an agent takes no other words"),
+    ],
+)
+def test_switches_that_cannot_be_served_get_a_clear_answer(words, message):
+    result = CliRunner().invoke(cli.commands, ["case.pst", *words.split()])
+    assert (result.exit_code, message in result.output) == (2, True)

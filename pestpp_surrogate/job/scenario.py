@@ -13,7 +13,7 @@ from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import read_ensemble, write_ensemble
 from ..pest.folder import ensemble_files, is_unfinished
 from ..pest.prior import parameter_rows
-from ..runs.fingerprint import digest, model_files
+from ..runs.fingerprint import digest
 from ..runs.model import load_model
 from ..settings import ours, read_settings
 from ..text import control_path
@@ -46,21 +46,15 @@ def run_scenario(
         control.parameters.adjustable,
         control.parameters.names.get_indexer(fixed.difference(steady)),
     ]
-    simulator = Simulator(
-        control,
-        settings,
-        model,
-        model_files(control, settings.ignore),
-        control.parameters,
-        varying,
-        [],
-    )
+    simulator = Simulator(control, settings, model, control.parameters, varying, [])
     simulator.check(faults)
     faults.stop_if_any()
 
     labels = list(table.index)
     with open_session(simulator, 0, show_bar) as manager:
         manager.begin(f"scenario-{digest(labels, rows)[:16]}", settings.model_changed)
+        for note in simulator.notes():
+            log.info("Note: %s", note)
         log.info(
             "Running %d realizations of %s through %s.", len(labels), source, control.path.name
         )

@@ -12,6 +12,7 @@ import filelock
 from ..errors import SurrogateError
 from ..runs.batch import Rules
 from ..runs.manager import RunManager
+from ..runs.overdue import overdue_rules
 from ..settings import ours
 from .simulator import Simulator
 
@@ -30,8 +31,14 @@ def open_session(simulator: Simulator, budget: int, show_bar: bool) -> Iterator[
             control.observations["weight"] > 0,
             control.folder / "pest.stp",
             show_bar,
+            overdue_rules(control, under_agents=simulator.settings.port is not None),
+            simulator.hints(),
         )
-        yield stack.enter_context(closing(RunManager(store, simulator.start, rules)))
+        manager = stack.enter_context(closing(RunManager(store, simulator.start, rules)))
+        if simulator.settings.port is not None:
+            # Agents that were started with the job must be ended with it, even if it runs nothing.
+            manager.connect()
+        yield manager
 
 
 def import_tensorflow_meanwhile() -> None:
@@ -51,7 +58,8 @@ def _locked(folder: Path) -> Iterator[None]:
     folder.mkdir(exist_ok=True)
     lock = filelock.FileLock(folder / "lock")
     try:
-        lock.acquire(blocking=False)
+        # An agent in this folder takes the lock for an instant, to see whether a job is here.
+        lock.acquire(timeout=0.2)
     except filelock.Timeout:
         raise SurrogateError(
             f"{folder}: another job is already running on this case. Wait for it, or stop it."

@@ -1,21 +1,29 @@
 """A model with the place where it runs, and the store of its runs."""
 
+import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from ..arrays import Ints
 from ..cores import available_cores
-from ..errors import Faults, SurrogateError
+from ..errors import Faults, InputError, some
 from ..pest.control import ControlFile
 from ..pest.parameters import Parameters
 from ..runs.batch import stop_code
-from ..runs.fingerprint import fingerprint
-from ..runs.local import FunctionModel, LocalExecutor, ModelFunction, Workspaces
-from ..runs.model import Model
-from ..runs.processes import command_line
-from ..runs.protocol import Executor
+from ..runs.commands import missing_programs, shell_syntax
+from ..runs.copies import lack_of_space, largest_parts, remove_folder
+from ..runs.fingerprint import digest, fingerprint
+from ..runs.folder import ModelFolder, matches, survey
+from ..runs.launchers import Launcher
+from ..runs.launchers.local import FunctionModel, LocalLauncher
+from ..runs.launchers.panther.master import Master, describe_master
+from ..runs.launchers.sweep.launcher import WAIT, SweepLauncher, check_sweep_files
+from ..runs.model import Model, ModelFunction
+from ..runs.overdue import check_overdue_options
 from ..runs.store import RunStore
-from ..runs.sweep import WAIT, SweepExecutor
+from ..runs.units import size_text
+from ..runs.workspace import Workspaces
 from ..settings import Settings, ours
 
 
@@ -24,7 +32,6 @@ class Simulator:
     control: ControlFile
     settings: Settings
     model: Model | ModelFunction
-    files: list[str]
     parameters: Parameters
     """With the fixed values that are in force."""
     varying: Ints
@@ -33,66 +40,177 @@ class Simulator:
 
     @property
     def workers(self) -> int:
-        """A Python function is not assumed to be safe in threads."""
+        """On this machine. A Python function is not assumed to be safe in threads."""
         return self.settings.workers or (available_cores() if isinstance(self.model, Model) else 1)
+
+    @property
+    def parallel_runs(self) -> int | None:
+        """How many runs are made at a time, where that is known beforehand."""
+        settings = self.settings
+        if settings.cluster and isinstance(cores := settings.cluster.options.get("cores"), int):
+            return settings.cluster.jobs * cores
+        return self.workers if settings.is_local else settings.batch
+
+    @cached_property
+    def folder(self) -> ModelFolder:
+        """What a worker's copy holds."""
+        if not isinstance(self.model, Model):
+            return ModelFolder(str(self.control.folder))
+        return survey(self.control, self.model, self.settings, self.pest_inputs)
+
+    @property
+    def copies(self) -> Path:
+        """Where the copies of local workers go."""
+        path = self.control.path
+        if scratch := self.settings.scratch_folder(self.control.folder):
+            # Other cases, even of the same name, may use the same scratch folder.
+            return scratch / f"{ours(path).name}.{digest(str(path.resolve()))[:8]}"
+        return ours(path, ".store") / "work"
 
     def describe(self) -> str:
         settings = self.settings
         if not isinstance(self.model, Model):
             return f"a Python function, in {self.workers} thread(s)"
         place = f"{self.workers} local worker(s)"
-        if settings.sweep:
+        if settings.port:
+            place = f"the agents that connect to {describe_master(settings)}"
+        elif settings.sweep:
             place = "pestpp-swp"
         elif settings.scheduler or settings.cluster:
             place = f"Dask ({settings.cluster.kind if settings.cluster else settings.scheduler})"
         return f"{'; '.join(self.model.commands)}, on {place}"
+
+    def facts(self) -> dict[str, str]:
+        """Lines for the overview of a job, by their heading."""
+        facts = {"Model": self.describe()}
+        if self._makes_copies and (folder := self.folder).files:
+            facts["Copies"] = (
+                f"{size_text(folder.size)} in {len(folder.files):,} files for each worker; the "
+                f"largest parts are {largest_parts(folder)}. The setting ignore leaves out what "
+                "runs do not need"
+            )
+        return facts
+
+    def notes(self) -> list[str]:
+        """Where a run differs from one in the user's own folder."""
+        notes = [text for text, is_fatal in self._shell_syntax() if not is_fatal]
+        if not self._makes_copies:
+            return notes
+        folder = self.folder
+        shared = [name for name in folder.shared if name not in folder.files]
+        remarks = {
+            "Each worker also gets its own copy of these, from outside the folder: {}.": [
+                name for name in folder.outside if name not in folder.shared
+            ],
+            "All workers use your own {}, through a link. The model must not write there.": shared,
+            "The folders of earlier masters or agents are not copied: {}.": folder.old_copies,
+            "These cannot be read, so they are not copied: {}.": folder.unreadable,
+            "The absolute path of this folder stands in {}. Runs are made in copies, so a model "
+            "that follows it misses its parameters and may change your files. Use a relative "
+            "path.": folder.with_absolute_path,
+        }
+        return notes + [text.format(some(names)) for text, names in remarks.items() if names]
+
+    def hints(self) -> list[str]:
+        """Likely causes, for when every run fails."""
+        hints = [f"The {text}" for text, _ in self._shell_syntax()]
+        folder = self.folder
+        left_out = [*self.settings.ignore, *folder.old_copies, *folder.unreadable]
+        if self._makes_copies and (left_out := left_out + folder.pest_files):
+            hints.append(
+                f"A copy lacks {some(left_out)}. If the model needs one of these, list it under "
+                "the setting share."
+            )
+        return hints
 
     def check(self, faults: Faults) -> None:
         """Programs are looked for only if they would run on this machine."""
         control, settings = self.control, self.settings
         if stop_code(control.folder / "pest.stp"):
             faults.add(f"{control.folder / 'pest.stp'}: it would stop the job at once. Remove it.")
-        elsewhere = settings.scheduler or settings.cluster or settings.sweep
+        check_overdue_options(control, faults)
         if not isinstance(self.model, Model):
-            if elsewhere:
+            if not settings.is_local:
                 faults.add(
-                    "a model function runs in this process. Leave out scheduler, cluster and sweep."
+                    "a model function runs in this process. Leave out port, scheduler, cluster "
+                    "and sweep."
                 )
             return
-        commands = (
-            [] if elsewhere or (settings.budget == 0 and not settings.verify) else control.commands
-        )
-        for command in [settings.sweep] if settings.sweep not in (None, WAIT) else commands:
-            # An earlier command may build the program that a later one names by its path.
-            if command and not (
-                command in control.commands[1:] and command.startswith(("./", ".\\"))
-            ):
-                try:
-                    command_line(command, control.folder)
-                except SurrogateError as error:
-                    faults.add(f"{control.path}: {error}")
+        if settings.budget == 0 and not settings.verify:
+            return
+        for text, is_fatal in self._shell_syntax():
+            if is_fatal:
+                faults.add(f"{control.path}: {text}")
+        own_sweep = [settings.sweep] if settings.sweep and settings.sweep != WAIT else []
+        commands = control.commands if settings.is_local else own_sweep
+        for fault in missing_programs(commands, control.folder):
+            faults.add(f"{control.path}: {fault}")
+        if settings.is_local:
+            # The copies of a job that was killed take room that is about to be freed.
+            with faults.gathering():
+                if not self.copies.exists():
+                    self._check_scratch()
+        elif settings.sweep:
+            check_sweep_files(control, faults)
+        elif settings.cluster:
+            from ..runs.launchers.dask.batch_system import check_cluster
+
+            check_cluster(settings.cluster, faults)
 
     def open_store(self) -> RunStore:
         control = self.control
-        apart = {*self.pest_inputs, *control.files}
-        watched = [name for name in self.files if control.folder / name not in apart]
-        prints = fingerprint(control, self.parameters, self.varying, self.model, watched)
+        digests = fingerprint(
+            control, self.parameters, self.varying, self.model, self.folder, self.pest_inputs
+        )
         return RunStore(
             ours(control.path, ".store"),
             control.parameters.names,
             control.observations.names,
-            prints,
+            digests,
+            self._is_unwatched,
         )
 
-    def start(self) -> Executor:
+    def start(self, store: RunStore) -> Launcher:
         control, settings, model = self.control, self.settings, self.model
         if not isinstance(model, Model):
-            return LocalExecutor(FunctionModel(model, control), self.workers)
+            return LocalLauncher(FunctionModel(model, control), self.workers)
+        if settings.port:
+            return Master(control, model, settings, store.folder)
         if settings.sweep:
-            return SweepExecutor(control, self.files, settings.sweep)
+            return SweepLauncher(control, self.folder, settings.sweep, store.identity)
         if where := settings.scheduler or settings.cluster:
-            from ..runs.cluster import DaskExecutor
+            from ..runs.launchers.dask.launcher import DaskLauncher
 
-            return DaskExecutor(model, control.folder, self.files, where)
-        root = ours(control.path, ".store") / "work"
-        return LocalExecutor(Workspaces(model, control.folder, self.files, root), self.workers)
+            return DaskLauncher(model, self.folder, where, settings.scratch, store.folder)
+        remove_folder(self.copies)
+        self._check_scratch()
+        workspaces = Workspaces(model, self.folder, Path(self.folder.path), self.copies)
+        return LocalLauncher(workspaces, self.workers)
+
+    @property
+    def _makes_copies(self) -> bool:
+        """Agents bring their own."""
+        return isinstance(self.model, Model) and not self.settings.port
+
+    def _shell_syntax(self) -> list[tuple[str, bool]]:
+        if not isinstance(self.model, Model):
+            return []
+        found = (shell_syntax(command, self.model.files) for command in self.model.commands)
+        return [problem for problem in found if problem]
+
+    def _check_scratch(self) -> None:
+        existing = next(path for path in self.copies.parents if os.path.exists(path))
+        if self.settings.scratch and not (existing.is_dir() and os.access(existing, os.W_OK)):
+            raise InputError(f"setting scratch: cannot write in {existing}. Name another folder.")
+        count = min(self.workers, self.settings.budget or self.workers)
+        if fault := lack_of_space(self.folder, self.copies, count):
+            raise InputError(fault)
+
+    def _is_unwatched(self, name: str) -> bool:
+        """Whether a file that was once watched is now left out on purpose, and not just gone."""
+        parts = name.removeprefix("the link ").split("/")
+        folders = ("/".join(parts[:length]) for length in range(1, len(parts) + 1))
+        patterns = [*self.settings.ignore, *self.settings.share]
+        return os.path.isfile(self.control.folder / name) or any(
+            matches(folder, patterns) for folder in folders
+        )

@@ -3,16 +3,21 @@
 pyEMU matches markers in any case, merges tab-separated numbers and stops at a blank line.
 """
 
+import io
 import re
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
 from ..errors import InputError
-from ..text import decode, encoding_of, number, read_lines, split_lines
+from ..text import encoding_of, number, read_lines
 from .templates import read_marker
 
 _COLUMNS = re.compile(r"\[(.+)\](\d+):(\d+)|\((.+)\)(\d+):(\d+)")
 _DUMMY = "dum"
+_HEAD_BYTES = 2**16
+"""The start of an output file, which shows its encoding and its kind of line end."""
 
 _Item = tuple[str, str, int, int]
 """Kind, text (a marker or a name), and two numbers (lines or columns)."""
@@ -37,16 +42,19 @@ class Instructions:
         items = (item for _, items in self.lines for item in items)
         return [text for kind, text, _, _ in items if kind in "![(" and text != _DUMMY]
 
-    def read(self, output: bytes) -> list[float]:
-        """One value per name. Asterisks, Fortran's mark of overflow, read as NaN."""
-        reader = _Reader(output, self.delimiters)
-        for count, items in self.lines:
-            try:
-                reader.follow(items)
-            except OutputError as error:
-                raise OutputError(
-                    f"{self.source}, line {count}, at line {reader.row + 1} of the output: {error}"
-                ) from None
+    def read(self, output: BinaryIO) -> list[float]:
+        """One value per name. Asterisks, Fortran's mark of overflow, read as NaN.
+
+        One line is held at a time, since a listing can be larger than the memory. Closes `output`.
+        """
+        with _lines(output) as lines:
+            reader = _Reader(lines, self.delimiters)
+            for count, items in self.lines:
+                try:
+                    reader.follow(items)
+                except OutputError as error:
+                    where = f"{self.source}, line {count}, at line {reader.row + 1} of the output"
+                    raise OutputError(f"{where}: {error}") from None
         return reader.values
 
 
@@ -97,14 +105,23 @@ def _item(token: str, where: str) -> _Item:
     )
 
 
+def _lines(output: BinaryIO) -> io.TextIOWrapper:
+    """Unless the file is UTF-16 or wider, each character stands for one byte."""
+    head = chunk = output.read(_HEAD_BYTES)
+    while chunk and b"\n" not in chunk:
+        chunk = output.read(_HEAD_BYTES)
+    encoding = encoding_of(head)
+    output.seek(3 if encoding == "utf-8-sig" else 0)
+    is_wide = encoding.startswith(("utf-16", "utf-32"))
+    # A progress counter's carriage returns do not start new lines, unless there are no others.
+    newline = "\n" if chunk else "\r"
+    return io.TextIOWrapper(output, encoding if is_wide else "latin-1", "replace", newline)
+
+
 class _Reader:
-    def __init__(self, output: bytes, delimiters: str) -> None:
-        text = decode(output)
-        # A progress counter's carriage returns do not start new lines.
-        self.output = split_lines(
-            text.replace("\r\n", "\n").replace("\r", " ") if "\n" in text else text
-        )
-        self._is_utf8 = not output.isascii() and encoding_of(output).startswith("utf-8")
+    def __init__(self, lines: io.TextIOWrapper, delimiters: str) -> None:
+        self._lines, self._is_raw = lines, lines.encoding == "latin-1"
+        self._line, self._is_utf8 = "", False
         self.row, self.column = -1, 0
         self.values: list[float] = []
         extra = re.escape(delimiters)
@@ -131,36 +148,57 @@ class _Reader:
 
     def _move(self, kind: str, text: str, count: int) -> None:
         if kind == "~":
-            found = self.output[self.row].find(text, self.column)
+            found = self._line.find(text, self.column)
             if found < 0:
                 raise _MarkerMissed(text)
             self.column = found + len(text)
         elif kind == "w":
-            gap = self._gap.match(self.output[self.row], self.column)
+            gap = self._gap.match(self._line, self.column)
             if gap is None:
                 raise OutputError("'w' finds no further word")
             self.column = gap.end()
         elif kind == "t":
             self.column = self._characters(count - 1)
         elif kind == "l":
-            self.row, self.column = self.row + count, 0
-            if self.row >= len(self.output):
+            self.row += count
+            line = next(islice(self._lines, count - 1, None), None)
+            if line is None:
                 raise OutputError("the file ends too early")
+            self._enter(line)
         else:
-            rows = range(self.row + 1, len(self.output))
-            row = next((row for row in rows if text in self.output[row]), None)
-            if row is None:
-                raise OutputError(f"marker '{text}' is not in the rest of the file")
-            self.row, self.column = row, self.output[row].index(text) + len(text)
+            self._search(text)
+
+    def _search(self, marker: str) -> None:
+        # Most lines are passed over, so only those that may hold the marker are decoded.
+        is_plain = marker.isascii()
+        for passed, line in enumerate(self._lines, 1):
+            if marker in line or not (is_plain or line.isascii()):
+                self._enter(line)
+                if marker in self._line:
+                    self.row += passed
+                    self.column = self._line.index(marker) + len(marker)
+                    return
+        raise OutputError(f"marker '{marker}' is not in the rest of the file")
+
+    def _enter(self, line: str) -> None:
+        self._is_utf8 = False
+        if self._is_raw and not line.isascii():
+            data = line.encode("latin-1")
+            # The blanks keep a line of binary junk from passing for UTF-16.
+            encoding = encoding_of(b" " * 200 + data)
+            line, self._is_utf8 = data.decode(encoding, "replace"), encoding == "utf-8"
+        # Ctrl-Z ends the text files of some DOS programs.
+        line = line.rstrip("\x1a").removesuffix("\n").removesuffix("\r")
+        self._line, self.column = line.replace("\r", " "), 0
 
     def _characters(self, columns: int) -> int:
         """PEST counts columns in bytes."""
         if not self._is_utf8:
             return columns
-        return len(self.output[self.row].encode().ljust(columns)[:columns].decode(errors="ignore"))
+        return len(self._line.encode().ljust(columns)[:columns].decode(errors="ignore"))
 
     def _field(self, kind: str, name: str, first: int, last: int) -> str:
-        line = self.output[self.row]
+        line = self._line
         if kind != "!":
             first, last = self._characters(first - 1) + 1, self._characters(last)
         if kind == "[":

@@ -8,19 +8,24 @@ import numpy as np
 
 from ..arrays import Floats
 from .batch import Batch, Rules
+from .dispatch import Dispatcher
+from .launchers import Launcher
+from .overdue import Deadlines
 from .progress import Progress
-from .protocol import Executor, Request
+from .protocol import Request
 from .store import RunStore, StoredRun
 
 
 class RunManager:
-    def __init__(self, store: RunStore, start: Callable[[], Executor], rules: Rules) -> None:
-        """`start` is called when the first run is needed."""
+    def __init__(
+        self, store: RunStore, start: Callable[[RunStore], Launcher], rules: Rules
+    ) -> None:
+        """`start` is called when the first run is needed, unless `connect` comes sooner."""
         self.store, self.rules = store, rules
         self.job = ""
         """Tags the runs that are launched."""
         self._start = start
-        self._executor: Executor | None = None
+        self._launcher: Launcher | None = None
         self._batch: Batch | None = None
         self._before = 0
 
@@ -28,6 +33,11 @@ class RunManager:
         self.job = job
         self.store.begin(model_changed)
         self._before = self._all_launches()
+
+    def connect(self) -> Launcher:
+        if self._launcher is None:
+            self._launcher = self._start(self.store)
+        return self._launcher
 
     @property
     def left(self) -> int:
@@ -60,13 +70,12 @@ class RunManager:
                         key, Request(label, iteration, first + len(due), values, len(made) + 1)
                     )
             if due:
-                allowed -= len(due)
-                self._launch(list(due.values()), in_budget)
+                allowed = self._launch(list(due.values()), allowed - len(due), in_budget)
         return [made[-1] if (made := store.attempts(key)) else None for key in keys]
 
     def close(self) -> None:
-        if self._executor is not None:
-            self._executor.close()
+        if self._launcher is not None:
+            self._launcher.close()
         # Removing the workers' folders may have made room on a full disk.
         if self._batch is not None:
             with suppress(OSError):
@@ -88,15 +97,18 @@ class RunManager:
             keys.append(key if store.attempts(key) else next(alike, key))
         return keys
 
-    def _launch(self, requests: list[Request], in_budget: bool) -> None:
+    def _launch(self, requests: list[Request], spare: int, in_budget: bool) -> int:
+        """Returns what is left of the `spare` launches, which overdue runs may draw on."""
         title = f"Iteration {requests[0].iteration}" if in_budget else "Extra runs"
         later = max(self.left - len(requests), 0) if in_budget else 0
         progress = Progress(title, len(requests), later, self.rules.show_bar)
         self._batch = Batch(self.store, self.rules, self.job, in_budget, requests, progress)
+        deadlines = Deadlines(self.rules.overdue, self.store.mean_seconds(), len(requests))
         try:
-            self._executor = self._executor or self._start()
-            self._executor.execute(requests, self._batch)
+            dispatcher = Dispatcher(self.connect(), self._batch, deadlines, spare)
+            dispatcher.run(requests)
             if not self._batch.wants_more():
                 raise self._batch.stopped()
         finally:
             progress.close()
+        return dispatcher.spare

@@ -2,8 +2,10 @@
 
 import os
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,11 @@ from ..pest.control import ControlFile
 from ..pest.instructions import Instructions, read_instructions
 from ..pest.templates import FieldError, Template, format_number, read_template
 from ..text import locate
+
+ModelFunction = Callable[[pd.Series], Any]
+"""Stands in for the commands, templates and instructions."""
+_ROOMY_FIELD = 9
+"""Any number fits a template field of this width, as in -1.0e-100."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,11 @@ class Model:
     output_count: int
     force_decimal: bool
     fill_zeros: bool
-    seconds: float | None
+
+    @property
+    def files(self) -> list[str]:
+        """The model's inputs and outputs, which each run replaces."""
+        return [name for name, *_ in (*self.inputs, *self.outputs)]
 
     def input_files(self, row: Floats) -> dict[str, bytes]:
         values = row * self.scale + self.offset
@@ -96,9 +107,6 @@ def load_model(control: ControlFile, faults: Faults) -> Model:
         )
     repeated = [name for name, count in Counter(name for name, *_ in inputs).items() if count > 1]
     faults.name(repeated, where, "model inputs with several templates", "Give each one template.")
-    minutes = options.number("overdue_giveup_minutes")
-    if minutes <= 0:
-        faults.add(f"{where}: overdue_giveup_minutes is not positive. Raise it or remove it.")
     model = Model(
         control.commands,
         inputs + twins,
@@ -108,7 +116,6 @@ def load_model(control: ControlFile, faults: Faults) -> Model:
         len(observations.names),
         options.flag("tpl_force_decimal"),
         options.flag("fill_tpl_zeros"),
-        60 * minutes if minutes < 1e7 else None,
     )
     faults.name(
         _too_narrow(model, parameters["parval1"]),
@@ -134,16 +141,19 @@ def _too_narrow(model: Model, initial: Floats) -> list[str]:
         for name, width, place in zip(template.names, template.widths, places, strict=True)
         if place >= 0
         and np.isfinite(values[place])
-        and (width < 9 or model.force_decimal)
+        and (width < _ROOMY_FIELD or model.force_decimal)
         and len(format_number(values[place], width, model.force_decimal)) > width
     ]
 
 
 def _relative(control: ControlFile, name: str) -> str:
+    """May start with `..`: a worker's copy holds those files too."""
     path = Path(os.path.abspath(locate(control.folder, name)))
-    if not path.is_relative_to(control.folder):
+    if Path(name.strip("\"' ").replace("\\", "/")).anchor and not path.is_relative_to(
+        control.folder
+    ):
         raise InputError(
-            f"{control.path}: model file {name} lies outside the control file's folder, where "
-            "parallel runs would share it. Move the control file up, or the model down."
+            f"{control.path}: model file {name} has an absolute path outside the control file's "
+            "folder, so parallel runs would share it. Give it, and the model, a relative path."
         )
-    return path.relative_to(control.folder).as_posix()
+    return Path(os.path.relpath(path, control.folder)).as_posix()

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 log = logging.getLogger(__name__)
 _QUIET_SECONDS = 15
+"""Between progress lines: often enough to show life, and some 6,000 lines a day at most."""
 
 
 class Progress:
@@ -36,7 +37,10 @@ class Progress:
         status = f"{self._failed} failed, about {tqdm.format_interval(left)} left in the job"
         self._bar.set_postfix_str(status, refresh=False)
         self._bar.update()
-        if now - self._last_line > _QUIET_SECONDS or self._done == self._count:
+        # One run, whose time includes the start of its worker, foretells nothing.
+        if self._count > 1 and (
+            now - self._last_line > _QUIET_SECONDS or self._done == self._count
+        ):
             self._last_line = now
             line = f"{self._title}: {self._done}/{self._count} runs, {status}"
             log.info(line, extra={"file_only": self._shown})

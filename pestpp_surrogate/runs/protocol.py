@@ -1,19 +1,28 @@
 """What passes between the job and whatever runs the model."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from ..arrays import Floats
 
+LAST_LINES = "last-lines.txt"
+"""In the evidence of a failed run: the end of the model's screen output."""
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Request:
+    """One launch. Two requests are never equal, even for the same realization."""
+
     label: str
     iteration: int
     number: int
     row: Floats
     """Native values of all parameters."""
     attempt: int = 1
+
+    @property
+    def description(self) -> str:
+        """As pestpp-ies words it in `run.info`, where some models look for their realization."""
+        return f"iteration:{self.iteration}  realization:{self.label.upper()}"
 
 
 @dataclass(frozen=True)
@@ -23,18 +32,17 @@ class Outcome:
     evidence: dict[str, bytes] = field(default_factory=dict)
     """Of a failed run: its input files and the model's last lines, by relative path."""
     written: list[str] = field(default_factory=list)
-    """Files of the model folder that the run changed, and that are therefore not its inputs."""
+    """Files that the run changed, and that are therefore not its inputs."""
+    seconds: float | None = None
+    worker: str = ""
+    """Where the run was made, in words that follow "made"."""
+    is_lost: bool = False
+    """The worker went away in mid-run, which says nothing about the parameters."""
 
 
-class Watcher(Protocol):
-    def finished(self, request: Request, outcome: Outcome) -> None:
-        """Stores a run. Safe to call from any thread."""
+@dataclass(frozen=True)
+class Running:
+    """A run that is under way."""
 
-    def wants_more(self) -> bool:
-        """False once no further run should start. Raises if running ones should be ended too."""
-
-
-class Executor(Protocol):
-    def execute(self, requests: list[Request], watcher: Watcher) -> None: ...
-
-    def close(self) -> None: ...
+    seconds: float
+    worker: str = ""

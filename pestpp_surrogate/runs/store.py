@@ -2,63 +2,58 @@
 
 import logging
 import shutil
-import threading
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import InputError, some
-from ..files import load_arrays, replacing, save_arrays
+from ..files import replacing
+from ..stored import runs as stored
+from ..stored.runs import ExtraLaunch, ModelRecord, StoredRun
 from .fingerprint import digest
 from .protocol import Outcome, Request
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class StoredRun:
-    key: str
-    """A digest of the parameter values."""
-    attempt: int
-    label: str
-    job: str
-    iteration: int
-    in_budget: bool
-    failure: str
-    outputs: Floats | None
-
-    @property
-    def name(self) -> str:
-        return f"{self.key}-{self.attempt}"
+_NO_RECORD = "its record, model.npz, which is missing"
 
 
 class RunStore:
     """Reading changes nothing; `begin` must come before any run is added."""
 
     def __init__(
-        self, folder: Path, parameters: pd.Index, observations: pd.Index, prints: dict[str, str]
+        self,
+        folder: Path,
+        parameters: pd.Index,
+        observations: pd.Index,
+        digests: dict[str, str],
+        is_unwatched: Callable[[str], bool],
     ) -> None:
+        """`is_unwatched` tells a file that is no longer part of the model from one that is gone."""
         self.folder = folder
         self.changes: list[str] = []
         self.fits_names = True
-        self.forgiven: set[str] = set()
-        self._lock = threading.Lock()
-        self._attempts: dict[str, list[StoredRun]] = defaultdict(list)
-        self._prints, self._written = prints, set[str]()
         # Stored in the order of the names, so that the tables may be sorted anew.
-        self._orders = [np.argsort(names.to_numpy(str)) for names in (parameters, observations)]
-        self._names = {
-            "parameters": parameters[self._orders[0]].tolist(),
-            "observations": observations[self._orders[1]].tolist(),
-        }
-        if (folder / "model.npz").exists():
-            self._load()
+        self._parameter_order = np.argsort(parameters.to_numpy(str))
+        self._output_order = np.argsort(observations.to_numpy(str))
+        self._record = ModelRecord(
+            parameters[self._parameter_order].tolist(),
+            observations[self._output_order].tolist(),
+            digests,
+            identity=digest(sorted(digests.items())),
+        )
+        self._attempts: dict[str, list[StoredRun]] = defaultdict(list)
+        self._extras = stored.read_extras(folder)
+        self._kept: ModelRecord | None = None
+        """What the record becomes if the stored runs stay."""
+        self._load(is_unwatched)
 
     @property
     def runs(self) -> list[StoredRun]:
@@ -67,30 +62,52 @@ class RunStore:
 
     @property
     def has_success(self) -> bool:
-        return any(attempts[-1].outputs is not None for attempts in list(self._attempts.values()))
+        return any(attempts[-1].outputs is not None for attempts in self._attempts.values())
+
+    @property
+    def forgiven(self) -> set[str]:
+        """The names of failed runs that no longer keep their parameters from being tried."""
+        return self._current.forgiven
+
+    @property
+    def written(self) -> set[str]:
+        """The files that the model is known to write."""
+        return self._current.written
+
+    @property
+    def identity(self) -> str:
+        """Differs between models whose runs must not be mixed."""
+        return self._current.identity
 
     def launches(self, in_budget: bool = True, up_to: tuple[str, int] = ("", 0)) -> int:
         """`up_to` names a job and an iteration; that job's later runs are not counted."""
         job, iteration = up_to
+        counted: list[StoredRun | ExtraLaunch] = [*self._every_run()]
+        counted += [launch for launch in self._extras if launch.reason == stored.DUPLICATE]
         return sum(
-            run.in_budget == in_budget and (run.job != job or run.iteration <= iteration)
-            for attempts in self._attempts.values()
-            for run in attempts
+            launch.in_budget == in_budget and (launch.job != job or launch.iteration <= iteration)
+            for launch in counted
         )
 
     def failures(self) -> int:
-        return sum(
-            bool(r.failure) and r.in_budget for runs in self._attempts.values() for r in runs
-        )
+        return sum(bool(run.failure) and run.in_budget for run in self._every_run())
+
+    def lost(self) -> int:
+        """Launches that died with their worker. They are made again, and charged only then."""
+        return sum(launch.reason == stored.LOST for launch in self._extras)
+
+    def mean_seconds(self) -> float | None:
+        times = [run.seconds for run in self._every_run() if run.seconds is not None]
+        return fmean(times) if times else None
 
     def key(self, row: Floats) -> str:
-        return digest(row[self._orders[0]])
+        return digest(row[self._parameter_order])
 
     def attempts(self, key: str) -> list[StoredRun]:
         return self._attempts.get(key, [])
 
     def row(self, run: StoredRun) -> Floats:
-        return _unsorted(load_arrays(self._path(run), "run")[1]["parameters"], self._orders[0])
+        return _unsorted(stored.read_parameters(self.folder, run), self._parameter_order)
 
     def is_usable(self, model_changed: str) -> bool:
         """Whether `begin` will leave the stored runs in place."""
@@ -99,14 +116,19 @@ class RunStore:
 
     def check_model(self, model_changed: str) -> None:
         keeping = model_changed == "keep" and self.fits_names
-        if self.changes and self.is_usable(model_changed) and not keeping:
-            keep = " If the outputs cannot have changed, add --model-changed keep."
-            raise InputError(
-                f"{self.folder}: the model has changed since its {len(self.runs)} runs were made: "
-                f"{some(self.changes)}. Add --model-changed restart to set those runs aside."
-                + keep
-                * self.fits_names
-            )
+        if not self.changes or not self.is_usable(model_changed) or keeping:
+            return
+        text = f"the model has changed since its {len(self.runs)} runs were made: "
+        text += f"{some(self.changes)}."
+        if self.changes == [_NO_RECORD]:
+            text = f"model.npz is missing, so nothing shows which model made its {len(self.runs)} "
+            text += "runs."
+        text += " Add --model-changed restart to set those runs aside."
+        if self.fits_names:
+            text += " If the outputs cannot have changed, add --model-changed keep."
+        if any(not change.startswith(("the ", "its ")) for change in self.changes):
+            text += " Files that are no part of the model belong under the setting ignore."
+        raise InputError(f"{self.folder}: {text}")
 
     def begin(self, model_changed: str) -> None:
         self.check_model(model_changed)
@@ -117,108 +139,104 @@ class RunStore:
             )
         elif changes:
             log.warning("Keeping the stored runs, although these have changed: %s.", changes)
+        self.changes = []
         if not self._attempts:
             shutil.rmtree(self.folder / "rounds", ignore_errors=True)
         (self.folder / "runs").mkdir(parents=True, exist_ok=True)
-        self._save_model()
+        stored.write_record(self.folder, self._current)
 
     def forgive(self, runs: Iterable[StoredRun]) -> None:
         """These launches still count, but no longer keep their parameters from being tried."""
-        with self._lock:
-            self.forgiven.update(run.name for run in runs)
-            self._save_model()
+        self.forgiven.update(run.name for run in runs)
+        stored.write_record(self.folder, self._current)
 
     def add(self, request: Request, outcome: Outcome, job: str, in_budget: bool) -> StoredRun:
-        key = self.key(request.row)
-        notes = {
-            "key": key,
-            "attempt": len(self.attempts(key)) + 1,
-            "label": request.label,
-            "job": job,
-            "iteration": request.iteration,
-            "in_budget": in_budget,
-            "failure": outcome.failure,
-        }
-        run = StoredRun(**notes, outputs=outcome.outputs)  # type: ignore[arg-type]
-        arrays = {"parameters": request.row[self._orders[0]]}
-        if outcome.outputs is not None:
-            arrays["outputs"] = outcome.outputs[self._orders[1]]
-        save_arrays(self._path(run), "run", notes, arrays)
-        with self._lock:
-            self._attempts[key].append(run)
+        key, outputs = self.key(request.row), outcome.outputs
+        # Not the number of attempts: the file of an earlier one may have been removed.
+        attempt = max((run.attempt for run in self.attempts(key)), default=0) + 1
+        tags = request.label, job, request.iteration, in_budget
+        run = StoredRun(key, attempt, *tags, outcome.failure, outputs, outcome.seconds)
+        in_order = replace(run, outputs=None if outputs is None else outputs[self._output_order])
+        stored.write_run(self.folder, in_order, request.row[self._parameter_order])
+        self._attempts[key].append(run)
         # The run is safe by now, and what follows is not worth ending the job for.
-        with self._lock, suppress(OSError):
-            if not self._written.issuperset(outcome.written):
-                self._written.update(outcome.written)
-                self._save_model()
+        with suppress(OSError):
+            if not self.written.issuperset(outcome.written):
+                self.written.update(outcome.written)
+                stored.write_record(self.folder, self._current)
             for name, content in outcome.evidence.items():
-                path = self.evidence(run) / name
+                path = self.evidence(run) / name.replace("../", "up/")
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with replacing(path) as stream:
                     stream.write(content)
         return run
 
+    def add_extra(self, request: Request, reason: str, job: str, in_budget: bool) -> None:
+        self._extras.append(ExtraLaunch(reason, job, request.iteration, in_budget))
+        stored.write_extra(self.folder, self.key(request.row), self._extras[-1])
+
     def evidence(self, run: StoredRun) -> Path:
-        label = "".join(c if c.isalnum() else "_" for c in run.label)[:24]
-        return self.folder / "failed" / f"{run.iteration}-{label}-{run.key[:6]}-{run.attempt}"
+        name = f"{run.iteration}-{file_safe(run.label)}-{run.key[:6]}-{run.attempt}"
+        return self.folder / "failed" / name
 
-    def _path(self, run: StoredRun) -> Path:
-        return self.folder / "runs" / f"{run.name}.npz"
+    @property
+    def _current(self) -> ModelRecord:
+        return self._kept or self._record
 
-    def _save_model(self) -> None:
-        notes: dict[str, object] = {
-            **self._names,
-            "prints": self._prints,
-            "written": sorted(self._written),
-        }
-        notes["forgiven"] = sorted(self.forgiven)
-        save_arrays(self.folder / "model.npz", "model record", notes, {})
+    def _every_run(self) -> Iterable[StoredRun]:
+        return (run for attempts in self._attempts.values() for run in attempts)
 
-    def _load(self) -> None:
-        record = load_arrays(self.folder / "model.npz", "model record")[0]
-        renamed = [
-            f"the names of the {key}" for key, names in self._names.items() if record[key] != names
-        ]
-        self.fits_names = not renamed
-        for path in (self.folder / "runs").glob("*.npz"):
-            notes, arrays = load_arrays(path, "run")
-            outputs = arrays.get("outputs")
-            if outputs is not None and self.fits_names:
-                outputs = _unsorted(outputs, self._orders[1])
-            fields = {key: notes[key] for key in StoredRun.__dataclass_fields__ if key != "outputs"}
-            self._attempts[notes["key"]].append(StoredRun(**fields, outputs=outputs))
-        for attempts in self._attempts.values():
-            attempts.sort(key=lambda run: run.attempt)
-        if self._attempts:
-            self._written, self.forgiven = set(record["written"]), set(record["forgiven"])
-            # A file that is there but no longer watched, such as a new prior, has not changed.
-            self.changes = renamed + [
+    def _load(self, is_unwatched: Callable[[str], bool]) -> None:
+        old, now = stored.read_record(self.folder), self._record
+        runs = sorted(stored.read_runs(self.folder), key=lambda run: run.attempt)
+        if old is None:
+            changes = [_NO_RECORD]
+            self.fits_names = all(self._has_right_sizes(run) for run in runs)
+        else:
+            changes = ["the names of the parameters"] * (old.parameters != now.parameters)
+            changes += ["the names of the observations"] * (old.observations != now.observations)
+            self.fits_names = not changes
+            changes += [
                 key
-                for key, old in record["prints"].items()
-                if key not in self._written
-                and self._prints.get(key) != old
-                and (key in self._prints or not (self.folder.parent / key).is_file())
+                for key, before in old.digests.items()
+                if key not in old.written
+                and now.digests.get(key) != before
+                and (key in now.digests or not is_unwatched(key))
             ]
-            if not self.changes:
-                # Files that came later cannot have shaped the stored runs.
-                self._prints = record["prints"]
+            # Files that came later cannot have shaped the stored runs.
+            digests = now.digests if changes else old.digests
+            self._kept = replace(old, digests=digests) if runs or not changes else None
+        self.changes = changes if runs else []
+        for run in runs:
+            if run.outputs is not None and self.fits_names:
+                run = replace(run, outputs=_unsorted(run.outputs, self._output_order))
+            self._attempts[run.key].append(run)
+
+    def _has_right_sizes(self, run: StoredRun) -> bool:
+        return len(stored.read_parameters(self.folder, run)) == len(self._parameter_order) and (
+            run.outputs is None or len(run.outputs) == len(self._output_order)
+        )
 
     def _set_aside(self) -> Path:
-        number = 1
-        while (target := self.folder / f"old-{number}").exists():
-            number += 1
+        targets = (self.folder / f"old-{number}" for number in count(1))
+        target = next(path for path in targets if not path.exists())
         target.mkdir()
         # The record goes last: an interrupted move must not leave old runs unmarked.
-        for name in ("rounds", "runs", "failed", "model.npz"):
+        for name in (*stored.RUN_FOLDERS, *stored.RECORD_FILES):
             if (self.folder / name).exists():
                 (self.folder / name).rename(target / name)
         self._attempts.clear()
-        self._written.clear()
-        self.forgiven.clear()
+        self._extras.clear()
+        self._kept = None
         return target
 
 
-def _unsorted(values: Floats, order: np.ndarray) -> Floats:
+def file_safe(label: str) -> str:
+    """Short, since Windows limits the length of a path."""
+    return "".join(letter if letter.isalnum() else "_" for letter in label)[:24]
+
+
+def _unsorted(values: Floats, order: Ints) -> Floats:
     restored = np.empty_like(values)
     restored[order] = values
     return restored

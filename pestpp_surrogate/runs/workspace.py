@@ -1,117 +1,190 @@
-"""One copy of the model folder, and one run in it."""
+"""One run in a model folder, and the copies that local workers run in."""
 
+import io
+import itertools
 import os
-import shutil
-import stat
+import queue
 import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Floats
 from ..errors import SurrogateError
 from ..files import patiently
 from ..pest.instructions import OutputError
 from ..pest.templates import FieldError
 from ..text import locate
+from .commands import command_line, missing_programs
+from .copies import is_disk_full, make_copy, remove_folder
+from .folder import ModelFolder
 from .model import Model
-from .processes import Launcher, command_line
-from .protocol import Outcome, Request
+from .processes import Processes
+from .protocol import LAST_LINES, Outcome, Request, Running
 
-LAST_LINES = "last-lines.txt"
 _LOG = "pestpp-surrogate-model.log"
 _LAST_BYTES = 8000
-_FULL_DISK_BYTES = 4 * 2**20
-
-
-def copy_files(source: Path, names: list[str], target: Path, keep: bool = False) -> None:
-    """Names that end in a slash are folders. Copies are writable, and links are followed."""
-    if not keep:
-        remove_folder(target)
-    target.mkdir(parents=True, exist_ok=True)
-    for name in names:
-        if name.endswith("/"):
-            (target / name).mkdir(parents=True, exist_ok=True)
-        else:
-            shutil.copyfile(source / name, target / name)
-            original = (source / name).stat()
-            (target / name).chmod(original.st_mode | stat.S_IWUSR)
-            # With the old time, even a coarse clock shows which files a run has written.
-            os.utime(target / name, ns=(original.st_atime_ns, original.st_mtime_ns))
-
-
-def remove_folder(folder: Path) -> None:
-    # Windows holds a killed process's files for a moment.
-    for pause in (0.2, 1.0, 0.0):
-        shutil.rmtree(folder, ignore_errors=True)
-        if not folder.exists():
-            return
-        time.sleep(pause)
+"""Kept of a failed model's screen output: some hundred lines."""
 
 
 class Workspace:
-    def __init__(self, model: Model, source: Path, names: list[str], folder: Path) -> None:
-        copy_files(source, names, folder)
-        self._model, self._source, self._folder = model, source, folder
-        self._stamps = {name: self._stamp(name) for name in names if not name.endswith("/")}
+    """A folder in which one run at a time is made."""
+
+    def __init__(
+        self, model: Model, folder: Path, original: Path, root: Path | None, worker: str
+    ) -> None:
+        """`original` is the user's folder. Nothing is written outside `root`, if there is one."""
+        self.worker = worker
+        self._model, self.folder, self._original = model, folder, original
+        self._root = root and root.resolve()
         self._commands: dict[str, list[str]] = {}
 
-    def run(self, request: Request, launcher: Launcher) -> Outcome:
-        model, folder = self._model, self._folder
-        inputs: dict[str, bytes] = {}
-        (folder / _LOG).write_bytes(b"")
+    def run(self, request: Request, processes: Processes, description: str = "") -> Outcome:
+        """`description` replaces the request's own in `run.info`."""
+        start, inputs = time.monotonic(), dict[str, bytes]()
+        self._own(_LOG).write_bytes(b"")
         try:
-            inputs = model.input_files(request.row)
+            inputs = self._model.input_files(request.row)
             inputs["run.info"] = (
-                f"run_id, {request.number}\ngroup_id, {request.iteration}\ninfo_txt, "
-                f"iteration:{request.iteration}  realization:{request.label.upper()}\n"
+                f"run_id, {request.number}\ngroup_id, {request.iteration}\n"
+                f"info_txt, {description or request.description}\n"
             ).encode()
-            for name, *_ in model.outputs:
-                patiently(partial(locate(folder, name).unlink, missing_ok=True))
+            for name, *_ in self._model.outputs:
+                patiently(partial(self._own(name, locate(self.folder, name)).unlink, True))
             for name, content in inputs.items():
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                patiently(partial((folder / name).write_bytes, content))
-            self._run_commands(launcher)
+                patiently(partial(self._own(name).write_bytes, content))
+            self._run_commands(request, processes)
             outputs = self._read_outputs()
         except (FieldError, OutputError) as error:
-            if shutil.disk_usage(folder).free < _FULL_DISK_BYTES:
+            last_lines = self._last_lines()
+            if is_disk_full(self.folder, last_lines):
                 raise SurrogateError(
-                    f"{folder}: the disk is full. Free some space and repeat the command."
+                    f"{self.folder}: the disk is full, or your quota is. Free some space, or name "
+                    "another disk in the setting scratch, and repeat the command."
                 ) from None
-            return Outcome(failure=str(error), evidence=inputs | {LAST_LINES: self._last_lines()})
-        # One good run shows which files the model writes.
-        written = [name for name, stamp in self._stamps.items() if self._stamp(name) != stamp]
-        self._stamps = {}
-        return Outcome(outputs, written=written)
+            evidence = inputs | {LAST_LINES: last_lines}
+            return Outcome(failure=str(error), evidence=evidence, worker=self.worker)
+        return Outcome(outputs, seconds=time.monotonic() - start, worker=self.worker)
 
-    def _run_commands(self, launcher: Launcher) -> None:
-        limit, start = self._model.seconds, time.monotonic()
-        with (self._folder / _LOG).open("ab") as log:
+    def _own(self, name: str, path: Path | None = None) -> Path:
+        """The file to replace: a link's target if that is ours too, so that the link lives on."""
+        path = path or self.folder / name
+        if self._root and not path.parent.resolve().is_relative_to(self._root):
+            raise SurrogateError(
+                f"model file {name} lies in a folder that all workers share, where they would "
+                "overwrite each other's and your own. Take that folder out of share or ignore."
+            )
+        if os.path.islink(path):
+            target = Path(os.path.realpath(path))
+            if target.is_relative_to(self._root or self.folder.resolve()):
+                path = target
+            else:
+                path.unlink()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def _run_commands(self, request: Request, processes: Processes) -> None:
+        with (self.folder / _LOG).open("ab") as log:
             for command in self._model.commands:
                 if command not in self._commands:
-                    self._commands[command] = command_line(command, self._folder, self._source)
-                left = None if limit is None else limit - (time.monotonic() - start)
-                status = launcher.run(self._commands[command], self._folder, log, left)
-                if status is None:
-                    raise OutputError(f"'{command}' ran past overdue_giveup_minutes")
-                if status:
+                    self._commands[command] = command_line(command, self.folder, self._original)
+                if status := processes.run(self._commands[command], self.folder, log, request):
                     raise OutputError(f"'{command}' ended with exit status {status}")
 
-    def _read_outputs(self) -> np.ndarray:
+    def _read_outputs(self) -> Floats:
         # The extra place takes values that the control file does not list.
         values = np.full(self._model.output_count + 1, np.nan)
         for name, instructions, places in self._model.outputs:
-            path = locate(self._folder, name)
+            path = locate(self.folder, name)
             if not path.is_file():
                 raise OutputError(f"the model wrote no {name}")
-            values[places] = instructions.read(patiently(path.read_bytes))
+            with patiently(partial(io.FileIO, path)) as raw, io.BufferedReader(raw) as stream:
+                values[places] = instructions.read(stream)
         return values[:-1]
 
     def _last_lines(self) -> bytes:
-        with (self._folder / _LOG).open("rb") as log:
-            log.seek(max(log.seek(0, 2) - _LAST_BYTES, 0))
+        # A model may tidy its folder, and take the log with it.
+        with (self.folder / _LOG).open("a+b") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - _LAST_BYTES, 0))
             return log.read()
 
-    def _stamp(self, name: str) -> int | None:
-        path = self._folder / name
-        return path.stat().st_mtime_ns if path.exists() else None
+
+class Copy(Workspace):
+    """A worker's own copy of the model folder. Its first good run shows what the model writes."""
+
+    def __init__(self, model: Model, folder: ModelFolder, source: Path, root: Path) -> None:
+        place = folder.place(root)
+        remove_folder(root)
+        make_copy(folder, source, place)
+        super().__init__(model, place, Path(folder.path), root, f"in the copy {place}")
+        self._times: dict[str, int] | None = self._change_times()
+
+    def run(self, request: Request, processes: Processes, description: str = "") -> Outcome:
+        outcome = super().run(request, processes, description)
+        if self._times is not None and outcome.outputs is not None:
+            before, after, self._times = self._times, self._change_times(), None
+            changed = (name for name in before | after if before.get(name) != after.get(name))
+            outcome.written.extend(name for name in changed if name in before or name[:3] == "../")
+        return outcome
+
+    def _change_times(self) -> dict[str, int]:
+        times, here = {}, self.folder.resolve()
+        for folder, subfolders, files in os.walk(self._root or here):
+            # Unlike symbolic links, the junctions of Windows would be followed.
+            paths = (Path(folder, name) for name in subfolders)
+            subfolders[:] = [path.name for path in paths if path.resolve() == path]
+            start = Path(os.path.relpath(folder, here))
+            for name in files:
+                times[(start / name).as_posix()] = os.lstat(Path(folder, name)).st_mtime_ns
+        return times
+
+
+class Workspaces:
+    """Runs requests from any number of threads, each in a copy made when first needed."""
+
+    def __init__(self, model: Model, folder: ModelFolder, source: Path, root: Path) -> None:
+        """The copies are made from the files in `source`, and go under `root`."""
+        self._model, self._folder, self._source, self._root = model, folder, source, root
+        self._idle: queue.SimpleQueue[Copy] = queue.SimpleQueue()
+        self._numbers = itertools.count(1)
+        self._running: dict[Request, tuple[float, str]] = {}
+        self._processes = Processes()
+
+    def add_copy(self) -> None:
+        """Ahead of need, and with a look at whether this machine has the model's programs."""
+        copy = self._new_copy()
+        if faults := missing_programs(self._model.commands, copy.folder, Path(self._folder.path)):
+            raise SurrogateError(faults[0])
+        self._idle.put(copy)
+
+    def run(self, request: Request) -> Outcome:
+        try:
+            copy = self._idle.get_nowait()
+        except queue.Empty:
+            copy = self._new_copy()
+        self._running[request] = time.monotonic(), copy.worker
+        try:
+            return copy.run(request, self._processes)
+        finally:
+            del self._running[request]
+            self._idle.put(copy)
+
+    def running(self, request: Request) -> Running:
+        """The time that it takes to make a copy is not the run's."""
+        now = time.monotonic()
+        start, worker = self._running.get(request, (now, ""))
+        return Running(now - start, worker)
+
+    def kill(self, request: Request) -> bool:
+        self._processes.kill(request)
+        return True
+
+    def kill_all(self) -> None:
+        self._processes.close()
+
+    def remove(self) -> None:
+        remove_folder(self._root)
+
+    def _new_copy(self) -> Copy:
+        return Copy(self._model, self._folder, self._source, self._root / str(next(self._numbers)))

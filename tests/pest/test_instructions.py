@@ -1,4 +1,6 @@
+import io
 import tempfile
+import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -12,8 +14,9 @@ from pestpp_surrogate.pest.instructions import OutputError, read_instructions
 def read(instructions, output, delimiters=""):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "a.ins")
-        path.write_text(f"pif ~\n{instructions}\n")
-        return read_instructions(path, delimiters).read(output.encode())
+        path.write_text(f"pif ~\n{instructions}\n", encoding="utf-8")
+        data = output if isinstance(output, bytes) else output.encode()
+        return read_instructions(path, delimiters).read(io.BytesIO(data))
 
 
 @pytest.mark.parametrize(
@@ -75,3 +78,22 @@ def test_faulty_instructions_name_their_line(instructions):
 def test_any_mix_of_separators_gives_back_the_values(pairs):
     names = " ".join(f"!o{i}!" for i in range(len(pairs)))
     assert read(f"l1 {names}", "".join(f"{gap}{v!r}" for gap, v in pairs)) == [v for _, v in pairs]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_any_encoding_and_line_end_reads_the_same(encoding, end):
+    output = end.join(["7", "\fpage", "D\xe9bit 1", "2\x1a"]).encode(encoding)
+    assert read("l1 !a!\n~D\xe9bit~ !b!\nl1 !c!", output) == [7, 1, 2]
+
+
+def test_a_large_listing_is_never_held_whole(tmp_path):
+    listing = tmp_path / "model.lst"
+    listing.write_bytes((b"x" * 199 + b"\n") * 100_000 + b"TOTAL = 4.5\n")
+    (tmp_path / "a.ins").write_text("pif ~\nl50000\n~TOTAL =~ !a!\n")
+    tracemalloc.start()
+    try:
+        assert read_instructions(tmp_path / "a.ins").read(listing.open("rb")) == [4.5]
+        assert tracemalloc.get_traced_memory()[1] < listing.stat().st_size / 20
+    finally:
+        tracemalloc.stop()

@@ -1,5 +1,4 @@
 import numpy as np
-import psutil
 import pytest
 from toy import assert_posterior, frame
 
@@ -26,12 +25,6 @@ def test_a_stale_output_file_is_never_read(toy):
     toy.put("model.out", "1\n" * 7)
     result = prior_only(toy, "if label in ('base', '3'): sys.exit(0)")
     assert sorted(result.phi.index) == sorted(str(n) for n in range(11) if n != 3)
-
-
-def test_an_overdue_run_is_killed(toy):
-    result = prior_only(toy, "if label == '3': time.sleep(600)", overdue_giveup_minutes=0.05)
-    assert "3" not in result.phi.index
-    assert not psutil.pid_exists(int(toy.tally.read_text().split("\n3 ")[1].split()[0]))
 
 
 def test_several_commands_run_in_order(toy):

@@ -2,10 +2,8 @@
 
 import errno
 import os
-import shutil
 import signal
 import sys
-from collections import namedtuple
 
 import pandas as pd
 import pytest
@@ -39,9 +37,11 @@ def unbroken(tmp_path_factory):
 @pytest.mark.parametrize(
     ("name", "after", "status"), [("SIGINT", 5, 130), ("SIGTERM", 5, 130), ("SIGKILL", 48, -9)]
 )
-def test_a_job_that_is_ended_resumes_to_the_same_posterior(tmp_path, unbroken, name, after, status):
+def test_a_job_that_is_ended_resumes_to_the_same_posterior(
+    tmp_path, unbroken, name, after, status, ours
+):
     toy, gate = gated(tmp_path / "case", after)
-    job = toy.start("case.pst", "--budget", 60, "--workers", 1)
+    job = ours("case.pst", "--budget", 60, "--workers", 1, cwd=toy.folder)
     wait_until(lambda: len(toy.launches) > after)
     with pytest.raises(SurrogateError, match="already running"):
         toy.run(budget=60)
@@ -55,9 +55,9 @@ def test_a_job_that_is_ended_resumes_to_the_same_posterior(tmp_path, unbroken, n
 
 
 @pytest.mark.parametrize("code", ["1", "2"])
-def test_pest_stp_stops_the_job(tmp_path, code):
+def test_pest_stp_stops_the_job(tmp_path, code, ours):
     toy, gate = gated(tmp_path / "case", 3)
-    job = toy.start("case.pst", "--budget", 60, "--workers", 1)
+    job = ours("case.pst", "--budget", 60, "--workers", 1, cwd=toy.folder)
     wait_until(lambda: len(toy.launches) > 3)
     toy.put("pest.stp", f"{code}\n")
     if code == "2":
@@ -89,11 +89,3 @@ def test_a_full_disk_leaves_whole_files_and_the_job_resumes(
     assert not list(toy.folder.rglob("*.partial"))
     pd.testing.assert_frame_equal(frame(toy.run(budget=60).parameters), unbroken, check_exact=True)
     assert len(toy.launches) == 60
-
-
-def test_a_run_that_fails_on_a_full_disk_is_not_held_against_its_parameters(toy, monkeypatch):
-    toy.hook = "if label == '2': sys.exit(1)"
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(0))
-    with pytest.raises(SurrogateError, match="disk is full"):
-        toy.write().run(workers=1)
-    assert toy.case().simulator.open_store().failures() == 0

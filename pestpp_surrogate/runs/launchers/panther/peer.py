@@ -1,0 +1,203 @@
+"""The master's conversation with one agent. It knows no socket: bytes go in and bytes go out."""
+
+import math
+import re
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from ....pest.control import ControlFile
+from ....pest.templates import FieldError
+from ...model import Model
+from ...protocol import LAST_LINES, Outcome, Request, Running
+from ...store import file_safe
+from .frames import (
+    FILE_PIECE_BYTES,
+    OUR_MASTER,
+    Frame,
+    FrameReader,
+    Kind,
+    ProtocolError,
+    file_names,
+    packed_names,
+    printable,
+    text_of,
+)
+
+_GREETING_SECONDS = 30.0
+"""An agent reads its control file before it connects, so it answers at once. The same holds for
+the rest of a message that it has begun."""
+_IDLE_PING_SECONDS = 30.0
+"""Often enough to keep a firewall from forgetting the connection."""
+_BUSY_PING_SECONDS, _BUSY_PING_SHARE = 1.0, 0.05
+"""A run's time counts only up to the agent's last answer, so that a dead machine's run is made
+again and not failed as overdue. These keep that time within a second, or 5%, of the true one."""
+_TRAILER_BYTES = 16
+"""After its results PEST++ sends the run time, and pyEMU a zero byte."""
+_PARTING_WORDS = {
+    Kind.NAME_MISMATCH: "its control file has other names",
+    Kind.BAD_MESSAGE: "it left",
+    Kind.FROZEN: "it is frozen by panther_agent_freeze_on_fail",
+    Kind.TERMINATE: "it left",
+}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What is the same for all agents."""
+
+    control: ControlFile
+    model: Model
+    names: bytes
+    """The two frames that hold them."""
+    transfers: Path
+
+    @classmethod
+    def of(cls, control: ControlFile, model: Model, store: Path) -> "Terms":
+        frames = (
+            Frame(Kind.PARAMETER_NAMES, payload=packed_names(control.parameters.names)),
+            Frame(Kind.OBSERVATION_NAMES, payload=packed_names(control.observations.names)),
+        )
+        return cls(control, model, b"".join(f.encoded() for f in frames), store / "transfers")
+
+    @property
+    def result_bytes(self) -> int:
+        return 8 * (len(self.model.scale) + self.model.output_count)
+
+
+class Peer:
+    def __init__(
+        self,
+        terms: Terms,
+        address: str,
+        send: Callable[[bytes], None],
+        report: Callable[[Request, Outcome], None],
+    ) -> None:
+        self.name = address
+        self.failures = 0
+        """Since its last good run."""
+        self.has_joined = self.is_free = False
+        self.request: Request | None = None
+        self._terms, self._send, self._report = terms, send, report
+        self._reader = FrameReader(max(terms.result_bytes, FILE_PIECE_BYTES) + _TRAILER_BYTES)
+        self._has_names = False
+        self._last_request: Request | None = None
+        self._file: Path | None = None
+        self._connected = self._started = self._heard = time.monotonic()
+        self._pinged: float | None = None
+        """When the ping went out that is still unanswered."""
+        send(Frame(Kind.ASK_FOLDER, text=OUR_MASTER).encoded())
+
+    @property
+    def running(self) -> Running:
+        return Running(max(self._heard - self._started, 0.0), f"by agent {self.name}")
+
+    @property
+    def may_send_files(self) -> bool:
+        """They come between the end of a run and the word that the agent is ready."""
+        return self._last_request is not None and self.request is None and not self.is_free
+
+    def start(self, request: Request) -> None:
+        model = self._terms.model
+        self.request = self._last_request = request
+        self.is_free, self._started = False, time.monotonic()
+        values = (request.row * model.scale + model.offset).astype("<f8")
+        self._tell(Kind.START, request.description, values.tobytes())
+
+    def kill(self) -> None:
+        self._tell(Kind.KILL)
+        self.request = None
+
+    def dismiss(self) -> None:
+        self._tell(Kind.TERMINATE)
+
+    def receive(self, data: bytes) -> None:
+        self._heard, self._pinged = time.monotonic(), None
+        self._reader.feed(data)
+        while frame := self._reader.take():
+            self._handle(frame)
+
+    def keep_alive(self, most_silence: float) -> None:
+        """Pings when it is time. Raises if the peer has been silent for too long."""
+        now = time.monotonic()
+        if not self.has_joined and now - self._connected > _GREETING_SECONDS:
+            raise ProtocolError("it did not answer as an agent does")
+        if self._reader.is_within_frame and now - self._heard > _GREETING_SECONDS:
+            raise ProtocolError("it fell silent in the middle of a message")
+        if self._pinged is not None and now - self._pinged > most_silence:
+            raise ProtocolError(f"it has not answered for {now - self._pinged:.0f} s")
+        timeout = self._terms.control.options.number("panther_agent_no_ping_timeout_secs")
+        pause = min(_IDLE_PING_SECONDS, timeout / 3 if timeout > 0 else math.inf)
+        if self.request is not None:
+            pause = min(pause, max(_BUSY_PING_SECONDS, _BUSY_PING_SHARE * (now - self._started)))
+        if self.has_joined and self._pinged is None and now - self._heard > pause:
+            self._pinged = now
+            self._tell(Kind.PING)
+
+    def _tell(self, kind: Kind, text: str = "", payload: bytes = b"") -> None:
+        """Always with the run's ids: pyEMU's agent answers with the last that it saw."""
+        run = self._last_request
+        ids = (run.iteration, run.number) if run else (0, 0)
+        self._send(Frame(kind, *ids, text, payload).encoded())
+
+    def _handle(self, frame: Frame) -> None:
+        if frame.kind in _PARTING_WORDS:
+            said = f" ({frame.text.strip()})" if frame.text.strip() else ""
+            raise ProtocolError(_PARTING_WORDS[Kind(frame.kind)] + said)
+        if frame.kind == Kind.FOLDER and not self._has_names:
+            self.name += f" in {text_of(frame.payload)}"
+            self._has_names = True
+            self._send(self._terms.names)
+            self._tell(Kind.ASK_BENCHMARK)
+        elif frame.kind == Kind.BENCHMARK and self._has_names and not self.has_joined:
+            self.has_joined = self.is_free = True
+        elif frame.kind == Kind.READY:
+            self.is_free = self.has_joined and self.request is None
+        elif frame.kind in (Kind.FINISHED, Kind.FAILED, Kind.KILLED):
+            if self.request is not None and frame.run == self.request.number:
+                outcome = self._outcome(self.request, frame)
+                self.failures = 0 if outcome.outputs is not None else self.failures + 1
+                request, self.request = self.request, None
+                self._report(request, outcome)
+        elif frame.kind in (Kind.FILE_START, Kind.FILE_PIECE, Kind.FILE_END):
+            with suppress(OSError):  # These files are extras, and not worth a run or an agent.
+                self._save(frame)
+
+    def _outcome(self, request: Request, frame: Frame) -> Outcome:
+        terms, worker = self._terms, self.running.worker
+        if frame.kind == Kind.FINISHED:
+            if not 0 <= len(frame.payload) - terms.result_bytes <= _TRAILER_BYTES:
+                raise ProtocolError("its results do not have the size of this control file's")
+            values = np.frombuffer(frame.payload, "<f8", terms.result_bytes // 8)
+            outputs = values[len(request.row) :].astype(float)
+            return Outcome(outputs, seconds=time.monotonic() - self._started, worker=worker)
+        # Agents repeat the run's description first. Only ours sends the model's last lines.
+        said = re.sub(r"(?i)^.*realization:\S*", "", frame.text).strip()
+        lines = frame.payload.decode(errors="replace").strip("\0").splitlines()
+        evidence = {LAST_LINES: "\n".join(map(printable, lines or [frame.text])).encode()}
+        with suppress(FieldError):
+            evidence |= terms.model.input_files(request.row)
+        failure = f"its agent reports: {said}" if said else "its agent reports a failure"
+        return Outcome(failure=failure, evidence=evidence, worker=worker)
+
+    def _save(self, frame: Frame) -> None:
+        """Keeps a file only if our own control file asks for it, and under the name given there."""
+        if frame.kind == Kind.FILE_PIECE and self._file is not None:
+            with self._file.open("ab") as stream:
+                stream.write(frame.payload)
+            return
+        self._file, run, options = None, self._last_request, self._terms.control.options
+        if frame.kind != Kind.FILE_START or run is None:
+            return
+        for key in ("panther_transfer_on_finish", "panther_transfer_on_fail"):
+            for name in file_names(options.text(key)):
+                if f"agent_filename:{printable(name)} ".lower() in f"{frame.text} ".lower():
+                    folder = f"{run.iteration}-{file_safe(run.label)}-{run.number}"
+                    plain = "-".join(PureWindowsPath(name).parts).replace(":\\", "").lstrip("\\")
+                    self._file = self._terms.transfers / folder / plain
+                    self._file.parent.mkdir(parents=True, exist_ok=True)
+                    self._file.write_bytes(b"")

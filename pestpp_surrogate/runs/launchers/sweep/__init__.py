@@ -1,0 +1,1 @@
+"""Runs the model through `pestpp-swp`, for users whose scripts are built around it."""

@@ -1,0 +1,88 @@
+"""What the model's scripts and text files say about other files.
+
+A model cannot be asked which files it reads, so its text is the only evidence before a run.
+"""
+
+import re
+import string
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from ..text import decode
+
+_MOST_BYTES = 2**22
+"""Read of each file. Scripts and name files are far smaller, and the rest is arrays."""
+_NOT_READ_BY_MODELS = (".pst", ".md", ".ipynb", ".html", ".log", ".rec", ".rmr", ".lst", ".list")
+_NUMBER_BYTES = b"0123456789+-.eEdD \t\r\n,"
+_NOT_IN_WORDS = bytes(
+    byte if byte > 127 or chr(byte) in string.ascii_letters + string.digits + "._-" else 32
+    for byte in range(256)
+)
+"""A table for `bytes.translate`, which finds words ten times faster than a pattern does."""
+_PARENT_IN_PYTHON = re.compile(
+    r"\.parent\.parent|cwd\(\)\.parent|\.parents\[1\]|os\.pardir|dirname\(os\.getcwd\(\)"
+)
+_JOINED = re.compile(r"""["']\)* *[,/] *[rf]?["']""")
+_UP = r"\.\.(?:[/\\]+\.\.)*"
+_BARE_PATH = re.compile(rf"""(?<![\w.]){_UP}(?:[/\\][^\s"'`<>|;,()*?$%{{}}]*|(?![\w.]))""")
+_QUOTED_PATH = re.compile(rf"""["']({_UP}[/\\][^"'\n*?$%{{}}]*)""")
+
+
+class Mentions:
+    def __init__(self, names: Iterable[str], folder_spellings: Iterable[str]) -> None:
+        """Looks out for these file names, and for the absolute path of the case folder."""
+        self._wanted = {word for name in names for word in _words_of(name)}
+        self._found: set[bytes] = set()
+        self._folder = [
+            re.compile(re.escape(_plain(spelling.encode(errors="replace"))) + rb"(?![\w.-])")
+            for spelling in folder_spellings
+        ]
+        self.with_absolute_path: list[str] = []
+        """The files that hold the absolute path of the case folder."""
+
+    def read(self, path: Path, name: str) -> set[str]:
+        """Takes note of a file's text, and returns the paths in it that go up."""
+        data = b""
+        if path.suffix.lower() not in _NOT_READ_BY_MODELS:
+            with suppress(OSError), path.open("rb") as stream:
+                data = stream.read(1024)
+                data = b"" if b"\0" in data else data + stream.read(_MOST_BYTES)
+        if not data.translate(None, _NUMBER_BYTES):
+            return set()
+        if b"/" in data or b"\\" in data:
+            plain = _plain(data)
+            if any(pattern.search(plain) for pattern in self._folder):
+                self.with_absolute_path.append(name)
+        return self.read_text(data)
+
+    def read_text(self, data: bytes) -> set[str]:
+        self._found |= self._wanted.intersection(_words(data))
+        may_go_up = any(hint in data for hint in (b"dirname", b".parent", b"pardir"))
+        if not (may_go_up or b".." in data):
+            return set()
+        text = _JOINED.sub("/", _PARENT_IN_PYTHON.sub('".."', decode(data)))
+        paths = {*_BARE_PATH.findall(text), *_QUOTED_PATH.findall(text), *[".."] * may_go_up}
+        return {re.sub(r"[/\\]+", "/", path) for path in paths}
+
+    def names(self, name: str) -> bool:
+        """Whether any text holds this name, or builds names with its extension, as in `*.ins`."""
+        *words, extension = _words_of(name)
+        return self._found.issuperset(words) or extension in self._found
+
+
+def _words(data: bytes) -> list[bytes]:
+    return data.lower().translate(_NOT_IN_WORDS).split()
+
+
+def _words_of(name: str) -> list[bytes]:
+    """Those of the name, and then its extension."""
+    path = Path(name)
+    return [
+        *_words(path.name.encode(errors="replace")),
+        path.suffix.lower().encode(errors="replace"),
+    ]
+
+
+def _plain(data: bytes) -> bytes:
+    return data.lower().replace(b"\\\\", b"/").replace(b"\\", b"/")
