@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from pestpp_surrogate.errors import SurrogateError
-from pestpp_surrogate.runs.processes import Launcher
+from pestpp_surrogate.runs.processes import Processes
 
 PROGRAM = "pestpp-ies"
 
@@ -15,14 +15,12 @@ def run_pestpp_ies(case: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         copy, screen = Path(scratch, "case"), Path(scratch, "screen")
         shutil.copytree(case.parent, copy, ignore=shutil.ignore_patterns("*_kldnn*"))
-        launcher = Launcher()
+        processes = Processes()
         try:
             with screen.open("wb") as stream:
-                status = launcher.run(
-                    [shutil.which(PROGRAM) or PROGRAM, case.name], copy, stream, None
-                )
+                status = processes.run([shutil.which(PROGRAM) or PROGRAM, case.name], copy, stream)
         finally:
-            launcher.close()
+            processes.close()
         if status:
             raise SurrogateError(f"{PROGRAM} failed:\n{screen.read_text(errors='replace')[-800:]}")
         # The phi file goes last, since it marks the run as done.

@@ -13,7 +13,7 @@ import pestpp_surrogate
 from pestpp_surrogate.job.case import Sources, load_case
 
 MODEL = """import os, sys, time
-label = open("run.info").read().partition("realization:")[2].strip().lower()
+label = open("run.info").read().lower().partition("realization:")[2].strip()
 with open({tally!r}, "a") as tally:
     tally.write(f"{{label or '?'}} {{os.getpid()}}\\n")
 x = [float(line) for line in open("model.in")]

@@ -20,9 +20,7 @@ from ..pest.reuse import Reused, load_reused
 from ..pest.sections import sections_of
 from ..pest.single_run import forget_unusable_inputs
 from ..pest.weighting import Weighting, load_weighting
-from ..runs.fingerprint import model_files
-from ..runs.local import ModelFunction
-from ..runs.model import Model, load_model
+from ..runs.model import ModelFunction, load_model
 from ..settings import Settings, read_settings
 from .conditioning import Extras, load_extras
 from .limits import check_size
@@ -111,10 +109,9 @@ def load_case(sources: Sources) -> Case:
     faults.name(
         overwritten, control.path, "inputs that this job would replace", "Copy them to other names."
     )
-    names = model_files(control, settings.ignore) if isinstance(model, Model) else []
     parameters = prior.parameters if prior else control.parameters
     varying = prior.varying if prior else parameters.adjustable
-    simulator = Simulator(control, settings, model, names, parameters, varying, inputs)
+    simulator = Simulator(control, settings, model, parameters, varying, inputs)
     simulator.check(faults)
     faults.stop_if_any()
     assert prior and noise and weighting and extras and reused and forecasts is not None

@@ -23,7 +23,7 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
         "Prior": prior.description,
         "Noise": case.noise.description,
         "Budget": f"{budget:,} model runs ({reason})",
-        "Model": case.simulator.describe(),
+        **case.simulator.facts(),
     }
     if store.is_usable(settings.model_changed):
         lines["Stored"] = (
@@ -48,6 +48,7 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
         *case.noise.notes,
         *case.weighting.notes,
         *case.reused.notes,
+        *case.simulator.notes(),
         *_warnings(case, budget),
     ]
     notes += [
