@@ -68,6 +68,7 @@ def test_flags_win_over_the_settings_file(toy):
     assert (settings.budget, settings.reals) == (80, 9)
 
 
+@pytest.mark.slow
 def test_init_copies_valid_starters_and_replaces_nothing(toy):
     toy.put("case_kldnn.pbs.sh", "mine")
     toy.cli("init", "case.pst")

@@ -43,12 +43,19 @@ def finished(tmp_path_factory):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
 )
+@pytest.mark.slow
 @pytest.mark.usefixtures("mf6")
 def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
     folder = shutil.copytree(finished, tmp_path / "copy") / "case"
     monkeypatch.chdir(folder)
+    (folder / "case_kldnn.toml").write_text('listen = "127.0.0.1"')
     names = {}
     for language, text in snippets(page):
+        if page.name == "clusters.md":
+            # Each way to launch makes the prior runs anew, and trains nothing.
+            toy = Toy(folder)
+            toy.options |= {"noptmax": -1, "overdue_giveup_fac": 1000}
+            shutil.rmtree(toy.write().folder / "case_kldnn.store", ignore_errors=True)
         if language == "python":
             exec(text, names)
         elif language == "toml":
@@ -59,6 +66,9 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
             with dask.config.set(dask.config.merge(dask.config.config, yaml.safe_load(text))):
                 security = distributed.Security()
             assert (security.require_encryption, security.tls_client_key) == (True, "dask.key")
+        elif language == "bash":
+            # A job script, which only a batch system can run.
+            subprocess.run(["bash", "-n"], input=text.encode(), check=True, timeout=60)
         else:
             assert language == "sh"
             run_commands(text)
@@ -75,7 +85,7 @@ def run_commands(text):
     """Leaves out installing and pytest itself, which `.ci/run` does, and a missing pestpp-swp."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        text = text.replace("8786", str(free.getsockname()[1]))
+        text = re.sub("8786|4004", str(free.getsockname()[1]), text)
     background = []
     try:
         for command in re.split(r"\n| && ", text.strip()):

@@ -97,10 +97,10 @@ class Simulator:
         if not self._makes_copies:
             return notes
         folder = self.folder
-        shared = [name for name in folder.shared if name not in folder.files]
+        shared = [name for name in folder.shared if name not in {*folder.files, *folder.guessed}]
         remarks = {
             "Each worker also gets its own copy of these, from outside the folder: {}.": [
-                name for name in folder.outside if name not in folder.shared
+                name for name in folder.outside if name not in folder.guessed.union(folder.shared)
             ],
             "All workers use your own {}, through a link. The model must not write there.": shared,
             "The folders of earlier masters or agents are not copied: {}.": folder.old_copies,

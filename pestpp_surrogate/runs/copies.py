@@ -29,7 +29,7 @@ def make_copy(folder: ModelFolder, source: Path, place: Path) -> None:
         _at(place, name).chmod(stat.S_IMODE(mode) | stat.S_IRWXU)
     linked = {name for name in folder.shared if _share(_at(original, name), _at(place, name))}
     for name, (_, mode, changed) in folder.files.items():
-        if name not in linked:
+        if name not in linked and (name not in folder.guessed or _at(source, name).exists()):
             target = _cleared(_at(place, name))
             shutil.copyfile(_at(source, name), target)
             target.chmod(stat.S_IMODE(mode) | stat.S_IRUSR | stat.S_IWUSR)
@@ -44,6 +44,15 @@ def make_copy(folder: ModelFolder, source: Path, place: Path) -> None:
             for entry in _at(original, name).iterdir():
                 if not os.path.lexists(link := _at(place, name) / entry.name):
                     _link(entry, link, entry.is_dir())
+
+
+def remove_outer_links(folder: ModelFolder, place: Path) -> None:
+    """For a copy that stays: whoever copies the case folder would follow them without end."""
+    for name in folder.around:
+        with suppress(OSError):
+            for entry in _at(place, name).iterdir():
+                if not entry.resolve().is_relative_to(_at(place, name).resolve()):
+                    entry.unlink()
 
 
 def remove_folder(folder: Path) -> None:

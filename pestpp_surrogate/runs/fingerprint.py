@@ -47,10 +47,11 @@ def fingerprint(
     digests["the list of model inputs and outputs"] = digest(
         sorted(control.templates + control.instructions)
     )
-    digests |= {f"the link {name}": digest(target) for name, target in folder.links.items()}
+    links = {name: target for name, target in folder.links.items() if not name.startswith("../")}
+    digests |= {f"the link {name}": digest(target) for name, target in links.items()}
     root = Path(folder.path)
     apart = {path.resolve() for path in (*pest_inputs, *control.files)}
-    apart |= {(root / name).resolve() for name in model.files}
+    apart |= {(root / name).resolve() for name in (*model.files, *folder.guessed)}
     used = {locate(root, name).resolve() for name, _ in control.templates + control.instructions}
     for name in [*folder.files, *(n for n in folder.pest_files if (root / n).resolve() in used)]:
         path = root / name

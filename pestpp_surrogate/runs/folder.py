@@ -46,6 +46,8 @@ class ModelFolder:
     """Links to the user's own. Those that are among `files` are copied where that cannot be."""
     around: list[str] = field(default_factory=list)
     """Folders outside the case. Whatever the copy lacks in them is a link to the user's own."""
+    guessed: set[str] = field(default_factory=set)
+    """Outside the case, and copied only in case the model writes there. They are not watched."""
     pest_files: list[str] = field(default_factory=list)
     """Left out, since only PEST reads them."""
     old_copies: list[str] = field(default_factory=list)
@@ -125,6 +127,7 @@ class _Survey:
         # Templates are read too: they stand for model inputs that may not be there yet.
         templates = {self._name(locate(self._root, name)) for name, _ in self._control.templates}
         self._read_all(mentions, own - templates)
+        self._add_guesses(mentions)
         if not self._settings.sweep:
             self._leave_out_pest_files(own, mentions)
         found.with_absolute_path = mentions.with_absolute_path
@@ -146,6 +149,15 @@ class _Survey:
             done.update(unread)
             for name in unread:
                 self._follow(mentions.read(self._root / name, name), os.path.dirname(name))
+
+    def _add_guesses(self, mentions: Mentions) -> None:
+        found = self._found
+        certain = {*found.folders, *found.files, *found.shared}
+        for folder in sorted({name for name in found.around if not name.strip("./")}):
+            with suppress(OSError):
+                for entry in filter(mentions.hints_at, sorted(os.listdir(self._path(folder)))):
+                    self._add_outside(self._name(self._path(folder) / entry))
+        found.guessed = {*found.folders, *found.files, *found.shared} - certain
 
     def _is_needed(self, folder: str, mentions: Mentions) -> bool:
         used = [*self._model.files, *self._found.links.values()]

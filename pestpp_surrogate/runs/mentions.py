@@ -40,6 +40,7 @@ class Mentions:
         ]
         self.with_absolute_path: list[str] = []
         """The files that hold the absolute path of the case folder."""
+        self._words_beside_up: set[bytes] = set()
 
     def read(self, path: Path, name: str) -> set[str]:
         """Takes note of a file's text, and returns the paths in it that go up."""
@@ -63,7 +64,15 @@ class Mentions:
             return set()
         text = _JOINED.sub("/", _PARENT_IN_PYTHON.sub('".."', decode(data)))
         paths = {*_BARE_PATH.findall(text), *_QUOTED_PATH.findall(text), *[".."] * may_go_up}
-        return {re.sub(r"[/\\]+", "/", path) for path in paths}
+        paths = {re.sub(r"[/\\]+", "/", path) for path in paths}
+        if any(not path.strip("./") for path in paths):
+            self._words_beside_up.update(_words(data))
+        return paths
+
+    def hints_at(self, name: str) -> bool:
+        """Whether a text that goes up without saying where to, as in `cd ..`, holds this name."""
+        words = _words_of(name)[:-1]
+        return bool(words) and self._words_beside_up.issuperset(words)
 
     def names(self, name: str) -> bool:
         """Whether any text holds this name, or builds names with its extension, as in `*.ins`."""

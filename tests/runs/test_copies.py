@@ -113,6 +113,17 @@ def test_paths_that_no_text_spells_out_are_read_through_links(tmp_path, toy):
     assert "writes outside its folder: ../../new.txt" in log_of(toy)
 
 
+def test_a_script_that_steps_up_first_still_writes_in_the_copy_and_nothing_is_watched(toy):
+    put(toy, "../shared/log.txt")
+    toy.hook = "here = os.getcwd(); os.chdir('..'); open('shared/log.txt', 'a').write('more'); "
+    toy.hook += "os.chdir(here)"
+    runs_and_changes_nothing(toy)
+    assert "writes outside its folder: ../shared/log.txt" in log_of(toy)
+    assert not [name for name in simulator(toy).notes() if "launches" in name]
+    launch(toy, 3)
+    assert len(toy.launches) == 3
+
+
 def test_a_change_beside_the_case_is_a_changed_model(toy):
     put(toy, "../shared/first.txt", "include ../shared/second.txt")
     put(toy, "../shared/second.txt")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from runs.launching import assert_right, launch, stored
 from toy import assert_posterior, frame
 
 from pestpp_surrogate import InputError, SurrogateError
@@ -44,15 +45,15 @@ def test_retries_count_against_the_budget(toy):
         f"if label == '2' and open({str(toy.tally)!r}).read().count('\\n2 ') < 3: sys.exit(1)"
     )
     toy.options["max_run_fail"] = 3
-    result = toy.write().run(budget=50, workers=1)
-    assert "2" in toy.result("0.obs").index
-    assert (result.runs["failed"], len(toy.launches)) == (2, 50)
+    assert_right(toy, launch(toy, 4, budget=5), failed=[2])
+    assert_right(toy, launch(toy, 4, budget=6))
+    assert (stored(toy).launches(), stored(toy).failures(), len(toy.launches)) == (6, 2, 6)
 
 
 def test_if_the_first_runs_all_fail_the_job_stops_and_says_why(toy):
     toy.hook = "print('no licence'); sys.exit(1)"
     with pytest.raises(SurrogateError, match=r"(?s)first runs all failed.*no licence"):
-        toy.write().run(budget=100, workers=1)
+        launch(toy, 12)
     assert len(toy.launches) == 5
     assert len(prior_only(toy, "").phi) == 12
 
@@ -63,6 +64,7 @@ def test_a_missing_program_is_found_before_any_run(toy):
         toy.write().run()
 
 
+@pytest.mark.slow
 def test_failures_and_nonsense_in_every_round_do_not_spoil_the_posterior(toy):
     toy.matrix[5] = 0.0
     toy.hook = """
@@ -90,6 +92,7 @@ def test_a_model_that_ignores_its_parameters_is_reported(toy):
         toy.run_function(lambda x: np.ones(7), budget=30)
 
 
+@pytest.mark.slow
 def test_a_tiny_budget_is_refused_and_a_small_one_is_doubted(toy):
     with pytest.raises(InputError, match="Raise --budget"):
         toy.run(budget=3)
@@ -104,13 +107,14 @@ def test_an_outage_stops_the_job_and_its_runs_are_tried_again(toy, tmp_path, fau
     count = f"len(open({str(toy.tally)!r}).readlines())"
     toy.hook = f"if os.path.exists({str(outage)!r}) and {count} > 14: {fault}"
     with pytest.raises(SurrogateError, match="10 runs in a row"):
-        toy.write().run(budget=70, workers=1)
+        launch(toy, 30)
     assert len(toy.launches) == 24
     outage.unlink()
-    assert toy.run(budget=70).phi.median() < 20
-    assert len(toy.launches) == 70
+    assert_right(toy, launch(toy, 30))
+    assert len(toy.launches) == 30 + 10
 
 
+@pytest.mark.slow
 def test_more_prior_runs_are_made_if_too_few_end_well(toy):
     toy.hook = "if label in '2 3 4 5 6 7 8 9 10'.split(): sys.exit(1)"
     result = toy.write().run(budget=80)
@@ -119,6 +123,7 @@ def test_more_prior_runs_are_made_if_too_few_end_well(toy):
     assert result.phi.median() < 20
 
 
+@pytest.mark.slow
 def test_a_larger_budget_recovers_from_a_last_pass_that_failed(toy):
     calls = iter(range(999))
 
@@ -130,6 +135,7 @@ def test_a_larger_budget_recovers_from_a_last_pass_that_failed(toy):
     assert len(toy.run_function(model, budget=30, reals=5).phi) == 5
 
 
+@pytest.mark.slow
 def test_nonsense_is_kept_out_of_the_forecast_table(toy):
     toy.options["forecasts"], toy.hook = "forecast", "if label == '3': y[6] = -1e15"
     outputs = frame(toy.write().run(budget=60).observations)["forecast"].drop("3")

@@ -3,19 +3,21 @@
 import errno
 import os
 import signal
-import sys
 
 import pandas as pd
 import pytest
-from toy import CURVED, Toy, frame, is_running, wait_until
+from runs.launching import launch, posix_only, wait_for_end
+from toy import CURVED, Toy, frame, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
+from pestpp_surrogate.errors import Stopped
 from pestpp_surrogate.pest.folder import is_unfinished
 
 
-def gated(folder, after):
+def gated(folder, after, **options):
     """Once `after` runs have started, the rest hang for as long as the gate file exists."""
     toy = Toy(folder)
+    toy.options |= options
     gate = folder.parent / "gate"
     toy.hook = CURVED + (
         f"while os.path.exists({str(gate)!r}) and "
@@ -30,39 +32,53 @@ def gated(folder, after):
 def unbroken(tmp_path_factory):
     toy = Toy(tmp_path_factory.mktemp("unbroken") / "case")
     toy.hook = CURVED
-    return frame(toy.write().run(budget=60).parameters)
+    return frame(toy.write().run(budget=60).parameters), len(toy.launches)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
-@pytest.mark.parametrize(
-    ("name", "after", "status"), [("SIGINT", 5, 130), ("SIGTERM", 5, 130), ("SIGKILL", 48, -9)]
-)
-def test_a_job_that_is_ended_resumes_to_the_same_posterior(
-    tmp_path, unbroken, name, after, status, ours
-):
-    toy, gate = gated(tmp_path / "case", after)
-    job = ours("case.pst", "--budget", 60, "--workers", 1, cwd=toy.folder)
+def ended_by(name, toy, gate, ours, after, *words):
+    """Starts a job, signals it once a run hangs, and returns its exit status."""
+    job = ours("case.pst", "--workers", 1, *words, cwd=toy.folder)
     wait_until(lambda: len(toy.launches) > after)
     with pytest.raises(SurrogateError, match="already running"):
-        toy.run(budget=60)
+        toy.run()
     job.send_signal(getattr(signal, name))
     assert "Traceback" not in job.communicate(timeout=120)[0]
-    assert job.returncode == status
-    wait_until(lambda: not is_running(int(toy.tally.read_text().split()[-1])))
+    wait_for_end(int(toy.tally.read_text().split()[-1]))
     gate.unlink()
-    pd.testing.assert_frame_equal(frame(toy.run(budget=60).parameters), unbroken, check_exact=True)
-    assert len(toy.launches) == 60 + 1  # The one that was killed had not finished.
+    return job.returncode
+
+
+@pytest.mark.slow
+@posix_only
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interrupted_job_repeats_only_the_run_that_was_cut_short(tmp_path, ours, name):
+    toy, gate = gated(tmp_path / "case", 5, noptmax=-1)
+    assert ended_by(name, toy, gate, ours, 5) == 130
+    assert (toy.run().runs["spent"], len(toy.launches)) == (12, 12 + 1)
+
+
+@pytest.mark.slow
+@posix_only
+def test_a_job_that_is_killed_resumes_to_the_same_posterior(tmp_path, unbroken, ours):
+    posterior, launches = unbroken
+    toy, gate = gated(tmp_path / "case", launches - 5)
+    assert ended_by("SIGKILL", toy, gate, ours, launches - 5, "--budget", 60) == -9
+    pd.testing.assert_frame_equal(frame(toy.run(budget=60).parameters), posterior, check_exact=True)
+    assert len(toy.launches) == launches + 1
 
 
 @pytest.mark.parametrize("code", ["1", "2"])
-def test_pest_stp_stops_the_job(tmp_path, code, ours):
+def test_pest_stp_stops_the_job(tmp_path, code, meanwhile):
+    def stop():
+        wait_until(lambda: len(toy.launches) > 3)
+        toy.put("pest.stp", f"{code}\n")
+        if code == "2":
+            gate.unlink()
+
     toy, gate = gated(tmp_path / "case", 3)
-    job = ours("case.pst", "--budget", 60, "--workers", 1, cwd=toy.folder)
-    wait_until(lambda: len(toy.launches) > 3)
-    toy.put("pest.stp", f"{code}\n")
-    if code == "2":
-        gate.unlink()
-    assert "Stopped by" in job.communicate(timeout=120)[0]
+    meanwhile(stop)
+    with pytest.raises(Stopped, match="Stopped by"):
+        launch(toy, 9)
     assert is_unfinished(toy.path)
     with pytest.raises(InputError, match=r"pest\.stp"):
         toy.case()
@@ -70,6 +86,7 @@ def test_pest_stp_stops_the_job(tmp_path, code, ours):
     assert toy.case().simulator.open_store().launches() == {"1": 3, "2": 4}[code]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", [10, 62])
 def test_a_full_disk_leaves_whole_files_and_the_job_resumes(
     tmp_path, monkeypatch, unbroken, writes
@@ -87,5 +104,7 @@ def test_a_full_disk_leaves_whole_files_and_the_job_resumes(
         patch.setattr(os, "fsync", filling)
         toy.write().run(budget=60, workers=1)
     assert not list(toy.folder.rglob("*.partial"))
-    pd.testing.assert_frame_equal(frame(toy.run(budget=60).parameters), unbroken, check_exact=True)
-    assert len(toy.launches) == 60
+    pd.testing.assert_frame_equal(
+        frame(toy.run(budget=60).parameters), unbroken[0], check_exact=True
+    )
+    assert len(toy.launches) == unbroken[1]

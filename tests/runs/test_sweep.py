@@ -51,13 +51,14 @@ def stand_in(toy, value, output="sweep_out.csv"):
 def test_the_real_pestpp_swp_gives_the_local_runs_and_hides_no_retry(toy, options):
     toy.options |= options
     toy.par["scale"], toy.par["offset"] = 2.0, 0.5
-    toy.put("../beside.txt", "")
+    toy.put("../beside.txt", ""), toy.put("../other.txt", "")
     toy.hook = "if label == '' and x[0] < -0.5: sys.exit(1)\n" + "open('../beside.txt')" * bool(
         options
     )
     assert_right(toy, launch(toy, 4, **SWEEP), failed=[1, 2, 3])
     assert stored(toy).launches() == len(toy.launches) == 1 + 3 * options.get("max_run_fail", 1)
     assert not (toy.folder / "case.rec").exists()
+    assert not [path for path in toy.folder.rglob("*") if path.is_symlink()]
 
 
 def third_launch_waits(toy, condition):

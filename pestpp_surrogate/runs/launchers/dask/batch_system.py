@@ -10,7 +10,7 @@ import shlex
 import shutil
 import subprocess
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,8 @@ _SYSTEMS = {
 @dataclass
 class _Job:
     handle: Any
+    workers: list[str] = field(default_factory=list)
+    """Their addresses."""
     last_seen: float | None = None
     """When it last had a worker at the scheduler."""
 
@@ -109,6 +111,12 @@ class BatchJobs:
     def note_progress(self) -> None:
         self._fruitless = 0
 
+    def note_workers(self) -> None:
+        names = {a: str(state.name) for a, state in dict(self.cluster.scheduler.workers).items()}
+        for name, job in self._jobs.items():
+            job.workers = [address for address in names if names[address].startswith(name)]
+            job.last_seen = time.monotonic() if job.workers else job.last_seen
+
     def replenish(self, unfit: dict[str, str]) -> None:
         """Submits jobs until there are enough. `unfit` gives the workers that are of no use."""
         for name, reason in self._ended(unfit).items():
@@ -154,17 +162,11 @@ class BatchJobs:
     def _ended(self, unfit: dict[str, str]) -> dict[str, str]:
         """The names of the jobs that are of no more use, with the reason."""
         now, ended = time.monotonic(), {}
-        workers = {
-            address: str(state.name)
-            for address, state in dict(self.cluster.scheduler.workers).items()
-        }
         may_ask = now >= self._next_query
         for name, job in self._jobs.items():
-            own = [address for address, worker in workers.items() if worker.startswith(name)]
-            if own:
-                job.last_seen = now
-                if all(address in unfit for address in own):
-                    ended[name] = unfit[own[0]]
+            if job.workers:
+                if all(address in unfit for address in job.workers):
+                    ended[name] = unfit[job.workers[0]]
             elif job.last_seen is not None and now - job.last_seen > _RESTART_SECONDS:
                 ended[name] = "its worker has gone, perhaps at its walltime"
             elif job.last_seen is None and may_ask and self._has_left_queue(job.handle.job_id):

@@ -42,6 +42,8 @@ within seconds of each other."""
 @dataclass(frozen=True)
 class _Launch:
     request: Request
+    ticket: str
+    """By which the worker knows it."""
     address: str
     start: float
 
@@ -94,11 +96,11 @@ class DaskLauncher:
             for thread in range(busy[address], self._threads[address])
         )
         for request, (_, address) in zip(requests, free, strict=False):
-            ticket = f"run-{uuid.uuid4().hex}"
+            ticket = uuid.uuid4().hex
             future = self._client.submit(
-                worker.run, self._job, ticket, request, key=ticket, workers=[address]
+                worker.run, self._job, ticket, request, key=f"run-{ticket}", workers=[address]
             )
-            self._launches[future] = _Launch(request, address, time.monotonic())
+            self._launches[future] = _Launch(request, ticket, address, time.monotonic())
             future.add_done_callback(self._events.put)
         self._look_for_hope()
         return min(len(requests), len(free))
@@ -124,10 +126,10 @@ class DaskLauncher:
         }
 
     def kill(self, request: Request) -> bool:
-        for future, launch in self._launches.items():
+        for launch in self._launches.values():
             if launch.request is request:
                 # The worker may be past answering, which must not hold up the others.
-                _in_background(self._on_each, [launch.address], worker.kill, future.key)
+                _in_background(self._on_each, [launch.address], worker.kill, launch.ticket)
         return True
 
     def close(self) -> None:
@@ -146,6 +148,8 @@ class DaskLauncher:
         except (OSError, AttributeError):
             raise _scheduler_gone() from None
         self._ready.intersection_update(self._threads)
+        if self._batch_jobs:
+            self._batch_jobs.note_workers()
         for future, launch in self._launches.items():
             if launch.address not in self._threads:
                 self._events.put(future)

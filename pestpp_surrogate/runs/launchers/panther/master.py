@@ -23,13 +23,14 @@ from ....settings import Settings
 from ...model import Model
 from ...protocol import Outcome, Request, Running
 from .. import Ended, next_from
-from .frames import ProtocolError
 from .peer import Peer, Terms
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 _TICK_SECONDS = 0.25
 """Between looks at whether an agent is due a ping, or is silent."""
+_HELD_UP_SECONDS = 5.0
+"""A tick that takes this long shows that our own process was paused."""
 _LEAST_SILENCE_SECONDS, _MOST_SILENCE_SECONDS, _SILENCE_FACTOR = 30.0, 600.0, 3.0
 """An agent that ignores a ping is dropped after this many times the longest run, within these
 limits. A Python model can keep its agent from answering for the length of a run."""
@@ -69,7 +70,7 @@ class Master:
         text = f"Listening for agents at {describe_master(settings)}."
         if settings.allow:
             text += f" Only {', '.join(settings.allow)} may connect."
-        elif not settings.listen:
+        elif not ipaddress.ip_address(listener.getsockname()[0].partition("%")[0]).is_loopback:
             text += " The protocol has no authentication: see the settings listen and allow."
         log.info("%s", text)
 
@@ -130,7 +131,8 @@ class Master:
             peer.dismiss()
         try:
             await self._converse(peer, reader)
-        except (ProtocolError, OSError) as error:
+        except Exception as error:
+            # Whatever went wrong with this peer, its run must go to another.
             self._part_with(peer, str(error))
         finally:
             del self._peers[peer]
@@ -138,6 +140,7 @@ class Master:
 
     async def _converse(self, peer: Peer, reader: asyncio.StreamReader) -> None:
         while True:
+            began = time.monotonic()
             try:
                 async with asyncio.timeout(_TICK_SECONDS):
                     data = await reader.read(2**20)
@@ -153,7 +156,9 @@ class Master:
                     self._events.put(None)
                 if peer.has_joined and not had_joined:
                     log.info("Agent %s has joined.", peer.name, extra={"file_only": True})
-            peer.keep_alive(self._most_silence())
+            # If we were held up ourselves, the agent's answer may still be waiting to be read.
+            if time.monotonic() - began < _HELD_UP_SECONDS:
+                peer.keep_alive(self._most_silence())
 
     def _refusal(self, host: str) -> str:
         address = ipaddress.ip_address(host.partition("%")[0])

@@ -19,7 +19,7 @@ from ....pest.ensembles import read_ensemble, write_ensemble
 from ....settings import ours
 from ...batch import stop_code
 from ...commands import command_line
-from ...copies import make_copy
+from ...copies import make_copy, remove_outer_links
 from ...folder import ModelFolder
 from ...processes import Processes
 from ...protocol import Outcome, Request, Running
@@ -68,10 +68,13 @@ class SweepLauncher:
         self, control: ControlFile, files: ModelFolder, command: str, identity: str
     ) -> None:
         """`identity` is that of the model, in the store."""
+        # The user's own sweep expects the plain folder, so a mere hint of `..` does not move it.
+        if command == WAIT and not files.outside:
+            files = replace(files, around=[])
         self._control, self._files, self._command = control, files, command
         self._identity = identity
         root = ours(control.path, ".sweep")
-        self._folder = files.place(root) if files.outside else root
+        self._folder = files.place(root) if files.around else root
         self._input, self._output = (self._folder / name for name in sweep_files(control))
         self._run_path = self._folder / f"{control.path.stem}.rns"
         self._processes, self._thread = Processes(), ThreadPoolExecutor(1)
@@ -143,6 +146,8 @@ class SweepLauncher:
             wait([self._sweep], _LEAVING_SECONDS)
         self._processes.close()
         self._thread.shutdown()
+        if not (self._command == WAIT and self._pending):
+            remove_outer_links(self._files, self._folder)
 
     def _run_id(self, request: Request) -> str:
         """From the values and the model, so that no other sweep's output is taken for this one."""
@@ -172,8 +177,6 @@ class SweepLauncher:
     def _refresh_copy(self) -> None:
         """The folder stays in place between rounds: the user's shell or master may be in it."""
         files, listing = self._files, self._folder / _COPIED
-        if not files.outside:
-            files = replace(files, around=[])
         if listing.exists():
             for name in set(listing.read_text("utf-8").splitlines()) - files.files.keys():
                 if not name.startswith(".."):
