@@ -20,7 +20,7 @@ from ..runs.launchers.local import FunctionModel, LocalLauncher
 from ..runs.launchers.panther.master import Master, describe_master
 from ..runs.launchers.sweep.launcher import WAIT, SweepLauncher, check_sweep_files
 from ..runs.model import Model, ModelFunction
-from ..runs.overdue import check_overdue_options
+from ..runs.overdue import check_overdue_options, overdue_notes
 from ..runs.store import RunStore
 from ..runs.units import size_text
 from ..runs.workspace import Workspaces
@@ -94,6 +94,7 @@ class Simulator:
     def notes(self) -> list[str]:
         """Where a run differs from one in the user's own folder."""
         notes = [text for text, is_fatal in self._shell_syntax() if not is_fatal]
+        notes += overdue_notes(self.control)
         if not self._makes_copies:
             return notes
         folder = self.folder

@@ -70,6 +70,7 @@ def format_number(value: float, width: int, force_decimal: bool = False) -> str:
     size, room = abs(value), width - (value < 0)
     if not math.isfinite(value):
         return " " * (width + 1)
+    # pestpp-ies writes no exponent in this range. Outside it, `1.` and `e+04` take 6 characters.
     if force_decimal or 0.01 <= size < 100:
         decimals = room - 1 - (1 if size < 10 else len(str(int(size))))
         kind = "f"

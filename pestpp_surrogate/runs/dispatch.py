@@ -38,10 +38,13 @@ class Dispatcher:
             while (self._waiting or self._active) and self._batch.wants_more():
                 self._start_waiting()
                 self._watch()
+            is_stopped = bool(self._waiting or self._active)
             under_way = self._active & self._launcher.running().keys()
             while under_way & self._active:
                 self._batch.wants_more()
                 self._watch()
+            if is_stopped:
+                raise self._batch.stopped()
         finally:
             # Runs that have ended but were not yet handed over must not be lost with the job.
             with suppress(Exception):

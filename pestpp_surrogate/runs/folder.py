@@ -193,13 +193,14 @@ class _Survey:
         if name in self._seen or is_ignored or matches(name, _NEVER_COPIED):
             return
         self._seen.add(name)
-        if is_shared or _is_environment(path):
+        is_folder = os.path.isdir(path)
+        if is_shared or (is_folder and _is_environment(path)):
             found.shared.append(name)
         elif _is_link(path) and self._add_link(name, path):
             return
-        elif os.path.exists(path) and not os.access(path, os.R_OK | os.X_OK * os.path.isdir(path)):
+        elif not os.access(path, os.R_OK | os.X_OK * is_folder) and os.path.exists(path):
             found.unreadable.append(name)
-        elif self._is_old_copy(path) and not name.startswith("../"):
+        elif is_folder and self._is_old_copy(path) and not name.startswith("../"):
             found.old_copies.append(name)
         else:
             self._add_content(name)

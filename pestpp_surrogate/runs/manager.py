@@ -1,5 +1,6 @@
 """Spends the budget: launches only what the store lacks, and stores each run as it ends."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +15,8 @@ from .overdue import Deadlines
 from .progress import Progress
 from .protocol import Request
 from .store import RunStore, StoredRun
+
+log = logging.getLogger(__name__)
 
 
 class RunManager:
@@ -76,6 +79,8 @@ class RunManager:
     def close(self) -> None:
         if self._launcher is not None:
             self._launcher.close()
+            if lost := self.store.lost():
+                log.info("Apart from the budget, %d launch(es) were lost with their workers.", lost)
         # Removing the workers' folders may have made room on a full disk.
         if self._batch is not None:
             with suppress(OSError):

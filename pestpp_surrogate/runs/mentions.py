@@ -3,6 +3,7 @@
 A model cannot be asked which files it reads, so its text is the only evidence before a run.
 """
 
+import os
 import re
 import string
 from collections.abc import Iterable
@@ -14,6 +15,8 @@ from ..text import decode
 _MOST_BYTES = 2**22
 """Read of each file. Scripts and name files are far smaller, and the rest is arrays."""
 _NOT_READ_BY_MODELS = (".pst", ".md", ".ipynb", ".html", ".log", ".rec", ".rmr", ".lst", ".list")
+_COMMON = (".csv", ".txt", ".dat", ".bin")
+"""Most scripts hold these extensions for the model's own files, so they alone say nothing."""
 _NUMBER_BYTES = b"0123456789+-.eEdD \t\r\n,"
 _NOT_IN_WORDS = bytes(
     byte if byte > 127 or chr(byte) in string.ascii_letters + string.digits + "._-" else 32
@@ -32,7 +35,12 @@ _QUOTED_PATH = re.compile(rf"""["']({_UP}[/\\][^"'\n*?$%{{}}]*)""")
 class Mentions:
     def __init__(self, names: Iterable[str], folder_spellings: Iterable[str]) -> None:
         """Looks out for these file names, and for the absolute path of the case folder."""
-        self._wanted = {word for name in names for word in _words_of(name)}
+        self._wanted = {
+            word
+            for name in map(os.path.basename, names)
+            for part in (name, *os.path.splitext(name))
+            for word in _words_of(part)
+        }
         self._found: set[bytes] = set()
         self._folder = [
             re.compile(re.escape(_plain(spelling.encode(errors="replace"))) + rb"(?![\w.-])")
@@ -71,26 +79,26 @@ class Mentions:
 
     def hints_at(self, name: str) -> bool:
         """Whether a text that goes up without saying where to, as in `cd ..`, holds this name."""
-        words = _words_of(name)[:-1]
+        words = _words_of(name)
         return bool(words) and self._words_beside_up.issuperset(words)
 
     def names(self, name: str) -> bool:
-        """Whether any text holds this name, or builds names with its extension, as in `*.ins`."""
-        *words, extension = _words_of(name)
-        return self._found.issuperset(words) or extension in self._found
+        """Whether any text holds this name, or may build it, as with `*.ins` or `stem + ".csv"`."""
+        stem, extension = os.path.splitext(os.path.basename(name))
+        if self._holds(stem + extension):
+            return True
+        return self._holds(extension) and (extension.lower() not in _COMMON or self._holds(stem))
+
+    def _holds(self, text: str) -> bool:
+        return bool(text) and self._found.issuperset(_words_of(text))
 
 
 def _words(data: bytes) -> list[bytes]:
     return data.lower().translate(_NOT_IN_WORDS).split()
 
 
-def _words_of(name: str) -> list[bytes]:
-    """Those of the name, and then its extension."""
-    path = Path(name)
-    return [
-        *_words(path.name.encode(errors="replace")),
-        path.suffix.lower().encode(errors="replace"),
-    ]
+def _words_of(text: str) -> list[bytes]:
+    return _words(text.encode(errors="replace"))
 
 
 def _plain(data: bytes) -> bytes:

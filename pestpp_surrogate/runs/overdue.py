@@ -9,6 +9,7 @@ from ..errors import Faults
 from ..pest.control import ControlFile
 from .units import duration_text
 
+_FACTORS = ("overdue_giveup_fac", "overdue_resched_fac")
 _WARNING_FACTOR = 2.0
 """Times the mean run time. pestpp-ies would give a run up here, so users take it for unusual."""
 _FIRST_WARNING_SECONDS = 5.0
@@ -37,16 +38,24 @@ def overdue_rules(control: ControlFile, under_agents: bool) -> OverdueRules:
     """Under agents the factors have the defaults of pestpp-ies; elsewhere they must be stated."""
     options = control.options
     factors = (
-        options.number(key) if under_agents or key in options.stated else None
-        for key in ("overdue_giveup_fac", "overdue_resched_fac")
+        options.number(key)
+        if (under_agents or key in options.stated) and options.number(key) > 0
+        else None
+        for key in _FACTORS
     )
     return OverdueRules(options.number("overdue_giveup_minutes"), *factors)
 
 
 def check_overdue_options(control: ControlFile, faults: Faults) -> None:
-    for key in ("overdue_giveup_minutes", "overdue_giveup_fac", "overdue_resched_fac"):
-        if control.options.number(key) <= 0:
-            faults.add(f"{control.path}: {key} is not positive. Raise it or remove it.")
+    if control.options.number("overdue_giveup_minutes") <= 0:
+        faults.add(
+            f"{control.path}: overdue_giveup_minutes is not positive. Raise it or remove it."
+        )
+
+
+def overdue_notes(control: ControlFile) -> list[str]:
+    unusable = (key for key in _FACTORS if control.options.number(key) <= 0)
+    return [f"{key} is not positive, so it is not applied." for key in unusable]
 
 
 class Deadlines:

@@ -186,9 +186,11 @@ def test_pest_files_and_old_worker_folders_are_left_out_unless_the_model_names_t
     toy.supply_prior(12)
     for name in ("worker_0/case.pst", "agent/panther_worker.rec", "prior_cov.jcb", "data/k.txt"):
         put(toy, name)
-    assert sorted(simulator(toy).folder.files) == ["data/k.txt", "model.py"]
+    toy.hook = "name = label + '.csv'"
+    # The word `in` stands in the script, so `in.csv` may be the name that it builds.
+    assert sorted(simulator(toy).folder.files) == ["data/k.txt", "in.csv", "model.py"]
     assert "not copied: agent, worker_0" in " ".join(simulator(toy).notes())
-    toy.hook = "open('prior.csv'), open('worker_0/case.pst'), open('obs' + '.c' + 'sv')\n"
+    toy.hook = "open('prior' + '.csv'), open('worker_0/case.pst'), open('ob' + 's.csv')\n"
     toy.hook += "import glob; assert glob.glob('*.ins')"
     runs_and_changes_nothing(toy)
 

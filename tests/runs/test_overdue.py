@@ -43,7 +43,10 @@ def test_the_factors_hold_under_agents_and_elsewhere_only_if_stated(toy):
     toy.options["overdue_giveup_fac"] = 5
     assert overdue_rules(toy.write().case().control, False) == OverdueRules(math.inf, 5.0, None)
     toy.options["overdue_giveup_fac"] = 0
-    with pytest.raises(InputError, match="overdue_giveup_fac is not positive"):
+    assert overdue_rules(toy.write().case().control, True).give_up_factor is None
+    assert "overdue_giveup_fac is not positive" in toy.case().simulator.notes()[0]
+    toy.options["overdue_giveup_minutes"] = 0
+    with pytest.raises(InputError, match="overdue_giveup_minutes is not positive"):
         toy.write().case()
 
 

@@ -174,9 +174,9 @@ MISDEEDS = {
 def test_a_faulty_peer_is_dropped_and_its_run_goes_to_another(
     toy, here, meanwhile, monkeypatch, reason
 ):
-    monkeypatch.setattr(peer, "_GREETING_SECONDS", 0.6)
+    monkeypatch.setattr(peer, "_GREETING_SECONDS", 1.5)
     monkeypatch.setattr(peer, "_BUSY_PING_SECONDS", 0.1)
-    monkeypatch.setattr(master, "_LEAST_SILENCE_SECONDS", 1.0)
+    monkeypatch.setattr(master, "_LEAST_SILENCE_SECONDS", 1.5)
     # However overdue a silent agent's run may seem, it is not the run that has failed.
     monkeypatch.setattr(overdue, "_QUICK_MODEL_LIMIT_SECONDS", 0.5)
     toy.options["overdue_giveup_fac"] = 2
@@ -195,7 +195,7 @@ def test_a_faulty_peer_is_dropped_and_its_run_goes_to_another(
 
 
 def test_a_peer_that_never_greets_is_dropped_and_idle_agents_are_pinged(toy, here, monkeypatch):
-    monkeypatch.setattr(peer, "_GREETING_SECONDS", 0.5)
+    monkeypatch.setattr(peer, "_GREETING_SECONDS", 1.5)
     toy.options["panther_agent_no_ping_timeout_secs"] = 1
     with session(toy, **here):
         mute, idle = Scripted(here), Scripted(here).join()

@@ -103,6 +103,7 @@ def test_the_output_of_an_earlier_model_is_never_taken_for_new_runs(toy):
     assert launch(toy, 2, **stand_in(toy, 2), model_changed="restart")[0].outputs[0] == 2
     assert not (toy.folder / "case_kldnn.sweep" / "wells.txt").exists()
     shutil.rmtree(toy.folder / "case_kldnn.store")
+    toy.put("case_kldnn.sweep/sweep_out.csv", "run_id,input_run_id,failed_flag,other\n0,r,0,1\n")
     assert launch(toy, 2, **stand_in(toy, 3))[0].outputs[0] == 3
 
 

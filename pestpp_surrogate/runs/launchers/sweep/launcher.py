@@ -6,13 +6,14 @@ import re
 import time
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ....errors import Faults, SurrogateError
+from ....errors import Faults, InputError, SurrogateError
 from ....files import write_text
 from ....pest.control import ControlFile
 from ....pest.ensembles import read_ensemble, write_ensemble
@@ -94,11 +95,12 @@ class SweepLauncher:
         self._pending = {self._run_id(request): request for request in requests}
         self._sweep, self._last_end = None, time.monotonic()
         # An earlier command may have left these very runs, finished or under way.
-        earlier = read_ensemble(self._input) if self._input.exists() else None
-        self._run_file = None
+        earlier = self._run_file = None
+        with suppress(InputError):
+            earlier = read_ensemble(self._input)
         if earlier is not None and not self._pending.keys().isdisjoint(earlier.index):
             self._watch(earlier)
-        self._collect()
+            self._collect()
         # If so, the user's own sweep may be running, and its files must be left alone.
         self._is_offered = (
             self._command == WAIT
@@ -211,7 +213,7 @@ class SweepLauncher:
         self._last_read = now = time.monotonic()
         under_way = run_under_way(self._folder / "run.info")
         found, ids = self._run_file.read(set(self._pending)) if self._run_file else ({}, [])
-        if self._pending:
+        if self._pending and self._run_file:
             found |= read_output(self._output, self._control.observations.names)
         # Once stopped, pestpp-swp reports every run that it has not made as failed.
         is_stopped = bool(stop_code(self._folder / "pest.stp"))
