@@ -5,10 +5,10 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from pestpp_surrogate.case.reading import Sources, load_case
 from pestpp_surrogate.errors import InputError
-from pestpp_surrogate.job.case import Sources, load_case
+from pestpp_surrogate.job.history_match import run_job
 from pestpp_surrogate.report.comparison import compare
-from pestpp_surrogate.workflow import run_job
 
 from .setup_case import NAME, build_case
 from .smoother import PROGRAM, run_pestpp_ies

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyemu
 
+from .case.reading import Sources, load_case
 from .errors import InputError
-from .job.case import Sources, load_case
-from .job.outcome import run_counts
+from .job.history_match import run_job
+from .job.result_files import phi_of
 from .job.scenario import run_scenario
 from .pest.control import ControlFile
 from .pest.to_pyemu import as_pst, as_table
 from .report.checks import as_table as checks_table
 from .text import control_path
-from .workflow import run_job
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,11 +79,10 @@ def run(
     if isinstance(settings.get("reuse"), os.PathLike):
         settings["reuse"] = str(Path(settings["reuse"]).absolute())
     given = None if prior is None else as_table(prior, "the given ensemble")
-    state, finished = run_job(
-        load_case(Sources(control_path(named), settings, in_memory, given, model))
-    )
+    case = load_case(Sources(control_path(named), settings, in_memory, given, model))
+    finished = run_job(case)
 
-    control, ensemble = state.case.control, finished.ensemble
+    control, ensemble = case.control, finished.ensemble
     owner = in_memory or as_pst(control.parameters, control.observations)
     outputs = control.observations.names
     predicted = surrogate = None
@@ -102,9 +101,11 @@ def run(
             owner, pd.DataFrame(ensemble.outputs, ensemble.run_labels, outputs)
         ),
         predicted,
-        pd.Series(state.phi(ensemble.outputs), ensemble.run_labels, name="phi"),
+        pd.Series(
+            phi_of(case, finished.weights, ensemble.outputs), ensemble.run_labels, name="phi"
+        ),
         checks_table(finished.checks),
-        run_counts(state),
+        finished.runs,
         surrogate,
         control,
     )

@@ -18,3 +18,14 @@ def in_parts(count: int, size: int = 32) -> list[slice]:
 def evenly(rows: Ints, most: int) -> Ints:
     """At most `most` of the rows, spread from first to last."""
     return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+
+
+def root_of(correlation: Floats) -> Floats:
+    """A Cholesky factor, with the least jitter that a singular matrix needs, or one that was
+    rounded to as few as three digits."""
+    for jitter in (0.0, 1e-9, 1e-6):
+        try:
+            return np.linalg.cholesky(correlation + jitter * np.eye(len(correlation)))
+        except np.linalg.LinAlgError:
+            continue
+    return np.linalg.cholesky(correlation + 1e-3 * np.eye(len(correlation)))

@@ -160,7 +160,7 @@ def commands() -> None:
 @_with([_CASE, *_JOB_OPTIONS, *_RUN_OPTIONS])
 def run(case: str, **flags: Any) -> None:
     """The main job; the word 'run' may be left out."""
-    from .workflow import preview, run_job
+    from .job.history_match import preview, run_job
 
     loaded = _load(case, flags)
     if loaded.control.options.flag("debug_parse_only"):
@@ -179,7 +179,7 @@ def run(case: str, **flags: Any) -> None:
 )
 def check(case: str, is_rehearsal: bool, **flags: Any) -> None:
     """Find faults and show the plan. Runs nothing, unless you add --run."""
-    from .workflow import preview
+    from .job.history_match import preview
 
     loaded = _load(case, flags)
     click.echo(f"{preview(loaded)}\n")
@@ -262,7 +262,7 @@ def init(case: str) -> None:
 
 
 def _load(case: str, flags: dict[str, Any]) -> Any:
-    from .job.case import Sources, load_case
+    from .case.reading import Sources, load_case
     from .text import control_path
 
     if flags["reuse"] not in (None, "."):

@@ -13,10 +13,10 @@ import pyemu
 from .arrays import Floats
 from .cores import serial_algebra
 from .errors import InputError, SurrogateError, refuse
-from .job.saved import Saved
-from .job.standalone import fit_standalone
+from .job.standalone import condition, fit_standalone, space_of
 from .pest.prior import parameter_rows
 from .pest.to_pyemu import as_pst, as_table
+from .stored.surrogate import Saved, read_surrogate, write_surrogate
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,12 @@ class Surrogate:
         return_std: bool = False,
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
         """The predicted outputs and, if asked, the standard deviation of their error."""
-        conditioning, table = self._saved.conditioning, as_table(parameters, "parameters")
-        rows = parameter_rows(conditioning.space.parameters, table, "parameters")
+        saved, table = self._saved, as_table(parameters, "parameters")
+        rows = parameter_rows(saved.parameters, table, "parameters")
         index = [parameters.name] if isinstance(parameters, pd.Series) else parameters.index
         mean, sd = (
-            pd.DataFrame(values, index, conditioning.observations.names)
-            for values in self._saved.trained.predict(conditioning.space.latent(rows))
+            pd.DataFrame(values, index, saved.observations.names)
+            for values in saved.predictor.predict(space_of(saved).values(rows))
         )
         return (mean, sd) if return_std else mean
 
@@ -113,10 +113,10 @@ class Surrogate:
         Observations that are not named keep the value and weight that they had. Where a weight
         changes, the noise becomes 1 / weight.
         """
-        conditioning = self._saved.conditioning
-        names = conditioning.observations.names
-        observed = _updated(conditioning.observations["obsval"], obsval, names, "obsval")
-        weights = _updated(conditioning.weights, weight, names, "weight")
+        saved = self._saved
+        names = saved.observations.names
+        observed = _updated(saved.observations["obsval"], obsval, names, "obsval")
+        weights = _updated(saved.weights, weight, names, "weight")
         refuse(names[weights < 0], "weight", "negative weights", "Use zero or more.")
         refuse(
             names[(weights > 0) & np.isnan(observed)], "obsval", "no observed value", "Give one."
@@ -127,11 +127,9 @@ class Surrogate:
             )
         if reals is not None and reals < 2:
             raise InputError(f"reals is {reals}. Ask for 2 or more.")
-        labels, rows, predicted = self._saved.condition(
-            np.nan_to_num(observed), weights, reals, seed
-        )
-        parameters = conditioning.space.parameters
-        pst = as_pst(parameters, conditioning.observations)
+        labels, rows, predicted = condition(saved, np.nan_to_num(observed), weights, reals, seed)
+        parameters = saved.parameters
+        pst = as_pst(parameters, saved.observations)
         pst.observation_data["obsval"], pst.observation_data["weight"] = observed, weights
         return Posterior(
             pyemu.ParameterEnsemble(pst, pd.DataFrame(rows, labels, parameters.names)),
@@ -140,16 +138,17 @@ class Surrogate:
 
     def save(self, filename: str | os.PathLike[str]) -> None:
         """Writes one versioned archive of arrays, with no pickle."""
-        self._saved.save(Path(filename))
+        write_surrogate(Path(filename), self._saved)
 
     @classmethod
+    @serial_algebra()
     def load(cls, filename: str | os.PathLike[str]) -> "Surrogate":
         """Reads what `save` wrote, or the `CASE_kldnn.surrogate.npz` of a job."""
-        return cls._of(Saved.load(Path(filename)))
+        return cls._of(read_surrogate(Path(filename)))
 
     @classmethod
     def _of(cls, saved: Saved) -> "Surrogate":
-        surrogate = cls(seed=saved.conditioning.noise.seed)
+        surrogate = cls(seed=saved.seed)
         surrogate._state = saved
         return surrogate
 

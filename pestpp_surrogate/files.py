@@ -13,7 +13,7 @@ import numpy as np
 
 from .errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARTIAL_SUFFIX = ".partial"
 _Result = TypeVar("_Result")
 
@@ -72,6 +72,15 @@ def load_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
             f"({FORMAT_VERSION}). Upgrade pestpp-surrogate."
         )
     return notes, arrays
+
+
+def format_of(path: Path) -> int | None:
+    """From the header alone; None for a damaged file."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            return int(json.loads(archive["header"].tobytes())["format"])
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        return None
 
 
 def _flush_folder(folder: Path) -> None:

@@ -9,12 +9,13 @@ import pytest
 from click.testing import CliRunner
 
 from pestpp_surrogate import InputError, cli
-from pestpp_surrogate.job import limits
+from pestpp_surrogate.case import limits
 from pestpp_surrogate.settings import Settings
 from pestpp_surrogate.starters import copy_starters
 
 
 @pytest.mark.parametrize("words", [["--help"], ["check", "case"]])
+@pytest.mark.slow
 def test_help_and_check_import_no_tensorflow_and_change_nothing(toy, words):
     before = sorted(toy.folder.iterdir())
     command = [sys.executable, "-X", "importtime", "-m", "pestpp_surrogate", *words]
@@ -25,6 +26,7 @@ def test_help_and_check_import_no_tensorflow_and_change_nothing(toy, words):
     assert sorted(toy.folder.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_check_finds_every_fault_in_one_go(toy):
     toy.obs.loc["o1", "weight"] = -1.0
     toy.par.loc["p1", "partrans"] = "log"
@@ -79,14 +81,14 @@ def test_init_copies_valid_starters_and_replaces_nothing(toy):
         re.sub(r"(?m)^#(?! )", "", (toy.folder / "case_kldnn.toml").read_text())
     )
     assert Settings.model_validate(every_line).model_fields_set == set(Settings.model_fields)
-    toy.run_function(budget=60)
+    result = toy.run_function(budget=60)
     loaded = subprocess.run(
         [sys.executable, toy.folder / "case_kldnn.load.py"],
         capture_output=True,
         text=True,
         check=True,
     )
-    assert "pestpp-surrogate: 32 realizations" in loaded.stdout
+    assert f"pestpp-surrogate: {len(result.phi)} realizations" in loaded.stdout
 
 
 def test_a_job_that_is_too_large_is_refused_at_once(toy, monkeypatch):

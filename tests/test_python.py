@@ -12,6 +12,7 @@ def test_every_public_name_exists():
     assert all(callable(getattr(pestpp_surrogate, name)) for name in pestpp_surrogate.__all__)
 
 
+@pytest.mark.slow
 def test_a_pst_and_an_ensemble_in_memory_take_the_place_of_files(toy):
     prior = toy.supply_prior(2000)
     del toy.options["ies_par_en"]
@@ -70,6 +71,7 @@ def test_the_surrogate_alone_predicts_with_honest_error_bars_and_survives_saving
     ].median() == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_saved_surrogate_is_conditioned_on_new_data_with_no_run(toy):
     toy.run(budget=40)
     surrogate = Surrogate.load(toy.folder / "case_kldnn.surrogate.npz")
@@ -85,6 +87,7 @@ def test_a_saved_surrogate_is_conditioned_on_new_data_with_no_run(toy):
         surrogate.condition({"nope": 1.0})
 
 
+@pytest.mark.slow
 def test_a_scenario_runs_the_posterior_through_another_model_once(toy, tmp_path):
     other = Toy(tmp_path / "drought")
     other.matrix, other.obs["weight"] = 2 * toy.matrix, 0.0

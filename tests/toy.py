@@ -10,7 +10,7 @@ import pandas as pd
 import psutil
 
 import pestpp_surrogate
-from pestpp_surrogate.job.case import Sources, load_case
+from pestpp_surrogate.case.reading import Sources, load_case
 
 MODEL = """import os, sys, time
 label = open("run.info").read().lower().partition("realization:")[2].strip()
@@ -125,9 +125,10 @@ class Toy:
         return pestpp_surrogate.run(self.path, **{"workers": 2, **settings})
 
     def run_function(self, function=None, **settings):
-        """The same model with no files, for tests of the mathematics."""
+        """The same model with no files, and by default no networks, for quick tests of the
+        maths."""
         linear = function or (lambda x: self.matrix @ x.to_numpy())
-        return pestpp_surrogate.run(self.path, model=linear, **settings)
+        return pestpp_surrogate.run(self.path, model=linear, **{"surrogate": "kernel", **settings})
 
     def start(self, *words):
         command = [sys.executable, "-m", "pestpp_surrogate", *map(str, words)]

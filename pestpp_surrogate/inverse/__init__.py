@@ -1,1 +1,1 @@
-"""The likelihood, randomized minimization and the plan for the budget. Arrays only."""
+"""The inference: likelihood, minimization, the methods and their rounds. Arrays only."""

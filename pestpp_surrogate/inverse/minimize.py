@@ -1,121 +1,147 @@
-"""Randomized minimization (eq. 24): each member minimizes its own loss, all in one batch.
+"""Randomized minimization (eq. 24) by Levenberg-Marquardt. Realization i finds the move m with the
+least
 
-L_i(xi) = data terms of NN(xi; theta_i)  +  parameter terms of xi  +  |xi - beta_i|^2 / 2
+    L_i(m) = |r_i(m)|^2 / 2  +  |m - pull_i|^2 / 2  +  caution_i m' D m / 2.
+
+r_i are its residuals on the surrogate, `pull_i` is the move to its prior draw, and the last term,
+if there is one, is the misfit that the surrogate's own error is expected to add.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from ..arrays import Floats, Ints, Mask
-from ..surrogate.emulator import Directions, Emulator, Linearization
-from ..surrogate.expansion import principal_axes
-from ..surrogate.newton import newton_step
+from ..cores import in_parallel
 from .likelihood import Terms
 
-_MOST_FREE_TERMS = 1500
-_JACOBIAN_ENTRIES = 2_500_000
+Model = Callable[[Ints, Floats], tuple[Floats, Floats]]
+"""From realizations, by position, and their moves to the x of `Terms` and d x / d move."""
+
+_JACOBIAN_ENTRIES = 1_500_000
+"""Of one batch of realizations, so that it stays near the processor's cache."""
 _TOLERANCE = 0.02
-"""A member has converged once a full step promises less than this fall in its loss (or 1%)."""
+"""A realization has converged once a full step changes its loss by less than this, or than 1%.
+The loss itself varies by chance by at least 0.7."""
+_MOST_SOLVES = 4
+"""For one step. The set of broken inequalities has nearly always settled by then."""
+_MOST_STEPS = 30
+"""Gauss-Newton needs under ten on a smooth loss; the rest are for refused steps."""
 
 
 @dataclass(frozen=True)
 class Minima:
-    latent: Floats
+    moves: Floats
+    x: Floats
+    loss: Floats
     converged: Mask
 
 
-def free_directions(emulator: Emulator, frozen: Mask, direct: Terms) -> Directions:
-    """All latent terms, or, where there are very many, those that the loss can respond to.
-    In every other direction a member keeps its prior value."""
-    if len(frozen) <= _MOST_FREE_TERMS:
-        return Directions(np.eye(len(frozen))[~frozen] if frozen.any() else None)
-    rows = np.vstack([emulator.sensitive_directions(), direct.matrix])
-    rows *= ~frozen
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
-    size, axes = principal_axes(rows)
-    return Directions(axes[size > 1e-4 * size[0]])
+@dataclass(frozen=True)
+class Loss:
+    model: Model
+    terms: Terms
+    pull: Floats
+    step_error: Floats | None = None
+    caution: Floats | None = None
+
+    def penalty(self, row: int) -> Floats | None:
+        if self.step_error is None or self.caution is None:
+            return None
+        return self.caution[row] * self.step_error
 
 
-def minimize(
-    emulator: Emulator,
-    members: Ints,
-    anchors: Floats,
-    data: Terms,
-    direct: Terms,
-    directions: Directions,
-    *,
-    start: Floats | None = None,
-    steps: int = 30,
-) -> Minima:
-    """`members` says which of the emulator's members serves each row; `direct` is a loss on xi.
-
-    Members with a `start` are near their minimum already. The prior then pulls them only in the
-    directions that the data inform: elsewhere a move would cost fit and gain nothing.
-    """
-    origin = anchors if start is None else start
-    batch_of = emulator.localize(origin, members, directions)
-    pull = directions.coordinates(anchors - origin)
-    direct = direct.shifted(origin)
-    linear = directions.coordinates(direct.matrix)
-    matrix = scipy.linalg.block_diag(data.matrix, np.eye(len(linear)))
-    terms = Terms(matrix, np.c_[data.lower, direct.lower], np.c_[data.upper, direct.upper])
-    size = max(_JACOBIAN_ENTRIES // (matrix.shape[1] * max(pull.shape[1], matrix.shape[1])), 1)
-
-    def solve(rows: Ints, guess: Floats) -> list[Floats]:
-        found = [
-            _descend(batch_of(part), linear, terms.take(part), pull[part], guess, steps)
-            for part in np.array_split(rows, -(-len(rows) // size))
-        ]
-        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
-
-    moves, loss, converged = solve(np.arange(len(origin)), np.zeros(pull.shape[1]))
-    # A long first step can end in a false minimum, far from any run. Try where the others went.
-    lengths = np.sum(moves**2, axis=1)
-    astray = np.flatnonzero(lengths > 2 * np.median(lengths) + 10)
-    if start is None and len(astray):
-        again, new_loss, settled = solve(astray, np.median(moves, axis=0))
-        better = new_loss < loss[astray]
-        moves[astray[better]], converged[astray[better]] = again[better], settled[better]
-    return Minima(origin + directions.displacement(moves), converged.astype(bool))
-
-
-def _descend(
-    linearize: Linearization, linear: Floats, terms: Terms, pull: Floats, guess: Floats, steps: int
-) -> tuple[Floats, Floats, Mask]:
-    """Levenberg-Marquardt, with a damping for each member: the moves, losses and convergence."""
-
-    def evaluate(move: Floats) -> tuple[Floats, Floats]:
-        eta, jacobian = linearize(move)
-        return terms.residuals(np.c_[eta.numpy(), move @ linear.T]), np.asarray(jacobian)
-
-    def loss(residuals: Floats, move: Floats) -> Floats:
-        return (np.sum(residuals**2, axis=1) + np.sum((move - pull) ** 2, axis=1)) / 2
-
-    move, damping = np.tile(guess, (len(pull), 1)), np.zeros(len(pull))
-    residuals, jacobian = evaluate(move)
-    if pull.any():
-        idle = np.zeros((len(pull), terms.matrix.shape[1]))
-        hessian = terms.hessian(residuals)
-        pull = pull - newton_step(jacobian, linear, hessian, idle, pull, damping).numpy()
-    current = loss(residuals, move)
-    converged = np.zeros(len(pull), bool)
-    for _ in range(steps):
-        slope, hessian = residuals @ terms.matrix, terms.hessian(residuals)
-        step = newton_step(jacobian, linear, hessian, slope, pull - move, damping).numpy()
-        trial_residuals, trial_jacobian = evaluate(move + step)
-        trial = loss(trial_residuals, move + step)
-        better = (trial <= current) & ~converged
-        converged |= np.abs(current - trial) < np.maximum(_TOLERANCE, 0.01 * current) / (
-            1 + damping
+def minimize(loss: Loss, first: Floats | None = None, origin: Floats | None = None) -> Minima:
+    """From the `first` moves, or none. A long step can end in a false minimum, far from any run, so
+    realizations that go much further or fit much worse than the best also try a start where the
+    others ended. `origin` is where each one's move is measured from."""
+    every = np.arange(len(loss.pull))
+    found = _in_batches(loss, every, np.zeros(loss.pull.shape) if first is None else first)
+    lengths = np.sum(found.moves**2, axis=1)
+    # The margins keep the chi-square scatter of a few terms from counting as astray or unsound.
+    is_astray = lengths > 2 * np.median(lengths) + 10
+    is_sound = np.ones(len(every), bool)
+    if origin is not None:
+        is_sound = found.loss <= 5 * np.quantile(found.loss, 0.1) + 20
+    if len(astray := np.flatnonzero(is_astray | ~is_sound)):
+        origin = np.zeros(loss.pull.shape) if origin is None else origin
+        again = _in_batches(
+            loss, astray, np.median((origin + found.moves)[is_sound], axis=0) - origin
         )
-        move[better] += step[better]
-        residuals[better], current[better] = trial_residuals[better], trial[better]
-        if not better.all():
-            trial_jacobian = np.where(better[:, None, None], trial_jacobian, jacobian)
-        jacobian = trial_jacobian
-        damping = np.where(better, damping / 4, 8 * damping + 1)
-        if converged.all():
+        better = again.loss < found.loss[astray]
+        for whole, part in zip(vars(found).values(), vars(again).values(), strict=True):
+            whole[astray[better]] = part[better]
+    return found
+
+
+def _in_batches(loss: Loss, rows: Ints, first: Floats) -> Minima:
+    size = max(_JACOBIAN_ENTRIES // max(loss.terms.matrix.shape[1] * first.shape[1], 1), 1)
+    batches = np.array_split(rows, min(max(-(-len(rows) // size), 2), len(rows)))
+    found = in_parallel(lambda batch: _descend(loss, batch, first[batch]), batches)
+    return Minima(*map(np.concatenate, zip(*(vars(part).values() for part in found), strict=True)))
+
+
+def _descend(loss: Loss, rows: Ints, moves: Floats) -> Minima:
+    def evaluate(at: Ints, moves: Floats) -> tuple[Floats, Floats, Floats]:
+        x, jacobian = loss.model(rows[at], moves)
+        residuals = loss.terms.residuals(rows[at], x)
+        total = np.sum(residuals**2, axis=1) + np.sum((moves - loss.pull[rows[at]]) ** 2, axis=1)
+        if loss.step_error is not None and loss.caution is not None:
+            total += loss.caution[rows[at]] * np.sum(moves @ loss.step_error * moves, axis=1)
+        return x, jacobian, total / 2
+
+    active = np.arange(len(rows))
+    state = evaluate(active, moves)
+    x, jacobian, current = state
+    damping, converged = np.zeros(len(rows)), np.zeros(len(rows), bool)
+    for _ in range(_MOST_STEPS):
+        steps = [
+            _step(loss, rows[i], moves[i], x[i], jacobian[i], damping[i]) for i in active.tolist()
+        ]
+        tried = moves[active] + steps
+        trial = evaluate(active, tried)
+        better = trial[2] <= current[active]
+        enough = np.maximum(_TOLERANCE, 0.01 * current[active]) / (1 + damping[active])
+        converged[active] = np.abs(current[active] - trial[2]) < enough
+        moves[active[better]] = tried[better]
+        for whole, part in zip(state, trial, strict=True):
+            whole[active[better]] = part[better]
+        damping[active] = np.where(better, damping[active] / 4, 8 * damping[active] + 1)
+        if not len(active := np.flatnonzero(~converged)):
             break
-    return move, current, converged
+    return Minima(moves, x, current, converged)
+
+
+def _step(
+    loss: Loss, row: int, move: Floats, x: Floats, jacobian: Floats, damping: float
+) -> Floats:
+    """s = -(A'A + (1 + damping) I + P)^-1 (A'r + m - pull + P m), with A = d r / d m and P =
+    caution D.
+
+    r holds the equalities, and the inequalities that are broken after the step. Those are found by
+    solving again, since a step that ignored a stiff one would be refused.
+    """
+    terms = loss.terms
+    values, slopes = terms.matrix @ x, terms.matrix @ jacobian
+    lower, upper, equal = terms.lower[row], terms.upper[row], terms.is_equality
+    hessian = slopes[equal].T @ slopes[equal]
+    gradient = (values - lower)[equal] @ slopes[equal] + move - loss.pull[row]
+    if (penalty := loss.penalty(row)) is not None:
+        hessian += penalty
+        gradient += penalty @ move
+    step, broken = 0 * move, ~equal & ((values < lower) | (values > upper))
+    limits = values.clip(lower, upper)
+    for _ in range(_MOST_SOLVES):
+        matrix = hessian + slopes[broken].T @ slopes[broken] if broken.any() else hessian.copy()
+        # The last term keeps the identity from being lost in the rounding of a very stiff problem.
+        matrix[np.diag_indices_from(matrix)] += 1 + damping + 1e-14 * matrix.trace()
+        root = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
+        step = -scipy.linalg.cho_solve(root, gradient + (values - limits)[broken] @ slopes[broken])
+        after = values + slopes @ step
+        now = ~equal & ((after < lower) | (after > upper))
+        if np.array_equal(now, broken):
+            break
+        broken, limits = now, after.clip(lower, upper)
+    return step

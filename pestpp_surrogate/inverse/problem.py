@@ -1,15 +1,25 @@
-"""The inverse problem as arrays: the prior, and the terms of the loss that act on parameters."""
+"""The inverse problem as arrays, and the randomized loss of each realization (eq. 24)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
-from ..surrogate.expansion import Expansion
+from ..arrays import Floats, Ints, Mask, root_of
+from ..prior.latent import LatentPrior
+from ..surrogate.features import Geometry, geometry_of
+from ..surrogate.transforms import Outputs
 from .likelihood import Likelihood, Terms
 
 _MOST_BOUNDED = 64
-_BOUND_STIFFNESS = 30.0
+"""Parameters whose bounds act within the minimization. Among more, one that is held hardly
+matters."""
+_BOUND_STIFFNESS = 3000.0
+"""Per prior sd. It must outweigh the sharpest data, or they would pull a realization past its
+bound."""
+_FEWEST_CENTRED = 10
+"""Centring fewer draws would narrow their spread by more than it helps their mean."""
 
 
 @dataclass(frozen=True)
@@ -22,70 +32,221 @@ class Measurements:
 
 
 @dataclass(frozen=True)
-class Members:
+class Layout:
+    """Where and when the outputs are observed; NaN where that is unknown."""
+
+    families: Ints
+    """Outputs of one kind, such as heads. Errors are correlated only within a family."""
+    series: Ints
+    """The outputs of one family at one site."""
+    times: Floats
+    places: Floats
+
+    @classmethod
+    def unknown(cls, families: Ints) -> "Layout":
+        count = len(families)
+        return cls(families, np.arange(count), np.full(count, np.nan), np.full((count, 2), np.nan))
+
+    def take(self, columns: Ints) -> "Layout":
+        return Layout(*(part[columns] for part in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Data:
+    """What is known of the model's outputs; the arrays cover all of them."""
+
+    observed: Floats
+    sd: Floats
+    """Of the error that the likelihood allows; NaN for an output with no weight."""
+    layout: Layout
+    lower: Floats
+    upper: Floats
+    """The range with no residual. NaN stands for the observed value plus noise."""
+    correlated: list[tuple[Ints, Floats]]
+    """Outputs with correlated noise, and their correlation matrix."""
+    model_error_variance: Floats
+    """As the user states it."""
+    log: Mask
+    root: Mask
+    free: Mask
+    """The outputs that the user transforms by `log` or `sqrt`, and those left to us."""
+
+    @classmethod
+    def plain(cls, observed: Floats, sd: Floats, layout: Layout | None = None) -> "Data":
+        count = len(observed)
+        unset, none = np.full(count, np.nan), np.zeros(count, bool)
+        layout = layout or Layout.unknown(np.zeros(count, int))
+        return cls(observed, sd, layout, unset, unset, [], np.zeros(count), none, none, ~none)
+
+    @cached_property
+    def weighted(self) -> Ints:
+        return np.flatnonzero(np.isfinite(self.sd))
+
+    @cached_property
+    def error_sd(self) -> Floats:
+        """With the stated model error."""
+        return np.sqrt(self.sd**2 + self.model_error_variance)
+
+    def outputs(self, columns: Ints) -> Outputs:
+        known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)
+        return Outputs(*known).take(columns)
+
+    def likelihood(self, targets: Floats, normal: Floats) -> Likelihood:
+        """Of the weighted outputs, for rows of noisy values of all outputs."""
+        weighted = self.weighted
+        lower, upper = (
+            np.where(np.isnan(limit[weighted]), targets[:, weighted], limit[weighted])
+            for limit in (self.lower, self.upper)
+        )
+        position = np.full(len(self.sd), -1)
+        equal = np.flatnonzero(np.isnan(self.lower[weighted]) & np.isnan(self.upper[weighted]))
+        position[weighted[equal]] = equal
+        blocks = []
+        for columns, correlation in self.correlated:
+            kept = position[columns] >= 0
+            if kept.sum() > 1:
+                blocks.append((position[columns[kept]], root_of(correlation[np.ix_(kept, kept)])))
+        likelihood = Likelihood(1 / self.sd[weighted], lower, upper, blocks)
+        variance = self.model_error_variance[weighted]
+        return likelihood.with_independent_error(variance, normal) if variance.any() else likelihood
+
+
+@dataclass(frozen=True)
+class Draws:
     """Realizations to be conditioned, each with its own draws of the prior and the noise."""
 
-    lineage: Ints
+    realizations: Ints
     anchors: Floats
-    """The paper's beta."""
+    """The latent prior draws: the paper's beta."""
     likelihood: Likelihood
     measured: Floats
     """The direct measurements plus alpha_y."""
-    is_map: Mask
-    """True for the member whose loss is not randomized."""
+    is_random: Mask
+    """False for `base`, whose loss is not perturbed: its minimum is the MAP estimate."""
 
     def __len__(self) -> int:
-        return len(self.lineage)
+        return len(self.realizations)
 
-    def take(self, rows: Ints) -> "Members":
-        return Members(
-            self.lineage[rows],
+    def take(self, rows: np.ndarray) -> "Draws":
+        return Draws(
+            self.realizations[rows],
             self.anchors[rows],
             self.likelihood.take(rows),
             self.measured[rows],
-            self.is_map[rows],
+            self.is_random[rows],
         )
 
 
 @dataclass(frozen=True)
-class Standing:
-    """Where members stand after real runs, as rows of the training runs."""
-
-    kept: Ints
-    """Each member's best run since it was first conditioned, or -1."""
-    reach: Floats
-    """The share of the next step that a member takes: halved by each step that did not help."""
-    steps: Ints
-    """(pairs, 2): the runs before and after the latest steps."""
-
-
-@dataclass(frozen=True)
 class Problem:
-    prior: Expansion
-    groups: Ints
-    lower: Floats
-    upper: Floats
-    frozen: Mask
-    """Latent terms that differ between realizations but are not adjusted."""
-    measurements: Measurements
+    """Realizations are numbered from zero without end, and each always gets the same draws."""
 
-    def direct_terms(self, members: Members) -> Terms:
-        """The measurements and, for a few parameters, stiff springs at the bounds, so that the
-        others can make up for one that is held. Many parameters are clipped afterwards."""
+    prior: LatentPrior
+    data: Data
+    prior_values: Callable[[Ints], Floats]
+    """The prior parameter values of these realizations."""
+    noisy_data: Callable[[Ints], Floats]
+    """Observed values plus noise, of all outputs, for these realizations."""
+    seed: int
+    base: int = -1
+    measurements: Measurements = Measurements()
+
+    @classmethod
+    def plain(
+        cls, prior: LatentPrior, data: Data, seed: int, supplied: Floats | None = None
+    ) -> "Problem":
+        """With independent noise, and realizations that are drawn once the `supplied` run out."""
+        given = np.zeros((0, 0)) if supplied is None else supplied
+
+        def prior_values(numbers: Ints) -> Floats:
+            rows = [
+                given[n]
+                if n < len(given)
+                else prior.values(prior.draw(np.random.default_rng([seed, 1, n])))[0]
+                for n in numbers
+            ]
+            return np.array(rows)
+
+        def noisy_data(numbers: Ints) -> Floats:
+            return data.observed + np.nan_to_num(data.sd) * _normal(seed, 2, numbers, len(data.sd))
+
+        return cls(prior, data, prior_values, noisy_data, seed)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return geometry_of(self.prior)
+
+    def in_order_of_use(self, start: int, count: int) -> Ints:
+        """Realizations, with `base` moved to the front so that it is never left out."""
+        return in_order_of_use(self.base, start, count)
+
+    def normal(self, purpose: int, draws: Draws, size: int) -> Floats:
+        """Standard normal draws that each realization keeps from round to round."""
+        return _normal(self.seed, purpose, draws.realizations, size) * draws.is_random[:, None]
+
+    def draws(self, realizations: Ints, randomized: bool = True, extras: int = 0) -> Draws:
+        """The last `extras` are centred apart, so that adding them changes no other draw."""
+        data, found, frozen = self.data, self.measurements, self.prior.frozen
+        is_random = (realizations != self.base) & randomized
+        anchors = np.concatenate(
+            [
+                self.prior.latent(self.prior_values(part))
+                for part in np.array_split(realizations, -(-len(realizations) // 32))
+            ]
+        )
+        # Centred anchors keep their spread, and add no sampling error to the mean.
+        for part in (slice(len(anchors) - extras), slice(len(anchors) - extras, None)):
+            if (count := is_random[part].sum()) >= _FEWEST_CENTRED:
+                anchors[part] -= is_random[part] / count @ anchors[part] * ~frozen
+        anchors[~is_random] *= frozen
+        targets = np.where(is_random[:, None], self.noisy_data(realizations), data.observed)
+        count = len(data.weighted)
+        normal = _normal(self.seed, 3, realizations, count + len(found.sd)) * is_random[:, None]
+        likelihood = data.likelihood(targets, normal[:, :count])
+        measured = found.values + normal[:, count:] * found.sd
+        return Draws(realizations, anchors, likelihood, measured, is_random)
+
+    @property
+    def holds_bounds(self) -> bool:
+        """Whether the bounds act within the minimization, so that other parameters can make up for
+        one that is held."""
+        return len(self.prior.groups) <= _MOST_BOUNDED
+
+    def direct_terms(self, draws: Draws) -> tuple[Ints, Terms]:
+        """The parameters that the loss acts on directly, and those terms: the measurements, and
+        stiff springs at the bounds."""
         prior, found = self.prior, self.measurements
-        bounded = np.arange(len(prior.mean) if len(prior.mean) <= _MOST_BOUNDED else 0)
-        sd = prior.column_sd()[bounded] if len(bounded) else np.zeros(0)
-        columns = np.r_[found.columns, bounded]
-        weights = np.r_[1 / found.sd, _BOUND_STIFFNESS / np.where(sd > 0, sd, 1.0)]
+        bounded = (
+            np.flatnonzero(prior.sd[: prior.adjustable] > 0)
+            if self.holds_bounds
+            else found.columns[:0]
+        )
+        weights = np.r_[1 / found.sd, _BOUND_STIFFNESS / prior.sd[bounded]]
+        lower, upper = (
+            np.c_[draws.measured, np.tile(bound[bounded], (len(draws), 1))] * weights
+            for bound in (prior.lower, prior.upper)
+        )
+        return np.r_[found.columns, bounded], Terms(np.diag(weights), lower, upper)
 
-        def limits(bound: Floats) -> Floats:
-            values = np.c_[members.measured, np.tile(bound[bounded], (len(members), 1))]
-            return (values - prior.mean[columns]) * weights
+    def squared_distance(self, draws: Draws, latent: Floats) -> Floats:
+        """Of each row from that realization's prior draw."""
+        away = latent - draws.anchors
+        away[:, self.prior.frozen] = 0.0
+        return np.einsum("ij,ij->i", away, away)
 
-        matrix = prior.loadings(columns) * weights[:, None]
-        return Terms(matrix, limits(self.lower), limits(self.upper))
+    def misfit(self, draws: Draws, values: Floats, outputs: Floats) -> Floats:
+        """Each realization's real misfit to its own noisy data and measurements. `outputs` holds
+        the weighted ones."""
+        found = self.measurements
+        direct = (values[:, found.columns] - draws.measured) / found.sd
+        return draws.likelihood.misfit(outputs) + np.sum(direct**2, axis=1)
 
-    def misfit(self, members: Members, latent: Floats, outputs: Floats) -> Floats:
-        """Each member's real misfit to its own noisy data and measurements."""
-        direct = self.direct_terms(members).residuals(latent)[:, : len(self.measurements.sd)]
-        return members.likelihood.misfit(outputs) + np.sum(direct**2, axis=1)
+
+def in_order_of_use(base: int, start: int, count: int) -> Ints:
+    turn = np.arange(start, start + count)
+    return np.where(turn > base, turn, np.where(turn == 0, base, turn - 1))
+
+
+def _normal(seed: int, purpose: int, realizations: Ints, size: int) -> Floats:
+    rows = [np.random.default_rng([seed, purpose, n]).standard_normal(size) for n in realizations]
+    return np.array(rows).reshape(len(realizations), size)

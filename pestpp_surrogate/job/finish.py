@@ -1,116 +1,248 @@
-"""Ends a job: extra runs, the saved surrogate, its predictions, and the evidence for the checks."""
+"""Ends a job: the saved surrogate and its predictions, the trust checks, and the record."""
 
 import logging
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats
+from ..case.case import Case
+from ..files import write_text
+from ..inverse.evidence import gather_evidence, real_and_predicted
+from ..inverse.problem import Problem
+from ..inverse.rounds import Iteration
 from ..pest.results import Ensemble
-from ..report import checks
-from ..surrogate.emulator import Validation
-from .methods import Trained
-from .rounds import Rounds
-from .saved import Saved
+from ..report.checks import Check, Circumstances, Fit, as_table, trust_checks, verdict
+from ..report.model_error import ErrorReport, error_report, forecast_error_sd
+from ..report.record import checks_text, facts, forecast_table, forecasts_text, surrogate_text
+from ..runs.manager import RunManager
+from ..runs.screening import without_nonsense
+from ..stored.summary import Summary, write_summary
+from ..stored.surrogate import Saved, write_surrogate
+from ..surrogate.blend import train
+from .model_runs import LeftOut
+from .overview import weight_notes
+from .prior_runs import PriorRuns
+from .result_files import ResultFiles, delivered, phi_of
 
 log = logging.getLogger(__name__)
-_FEWEST_TEST_RUNS = 10
+_FAR_BELOW, _FEWEST_FOR_FAR_BELOW = 0.3, 20
+"""Twenty observations or more give this share of their expected phi less than once in 500."""
 
 
-def verify(rounds: Rounds, ensemble: Ensemble) -> Ensemble:
-    """Adds real output from runs outside the budget, stored or new, and rewrites the files."""
-    state, manager, number = rounds.state, rounds.state.manager, rounds.number
-    wanted = state.case.settings.verify
-    lacking = np.setdiff1d(np.arange(len(ensemble.places)), ensemble.was_run)
-    if len(lacking) < wanted:
-        log.info("Only %d realizations lack real output; --verify runs no more.", len(lacking))
-    made = sum(
-        (r.job, r.iteration, r.in_budget) == (manager.job, number, False)
-        for r in manager.store.runs
-    )
-    if not (len(lacking) and (wanted or made)):
-        return ensemble
-    places = ensemble.places[lacking]
-    runs = state.run(places, ensemble.rows[lacking], number, wanted - made, in_budget=False)
-    outputs = [run.outputs if run else None for run in runs]
-    real = dict(zip(ensemble.places[ensemble.was_run].tolist(), ensemble.outputs, strict=True))
-    positions = rounds.last.positions(places)
-    for at, cleaned in state.screen(state.labels(places), outputs, number).items():
-        real[int(places[at])], rounds.real[positions[at]] = outputs[at], cleaned
-    ensemble = state.ensemble(dict(zip(ensemble.places.tolist(), ensemble.rows, strict=True)), real)
-    state.write(number, ensemble)
-    return ensemble
+@dataclass(frozen=True)
+class Finished:
+    ensemble: Ensemble
+    weights: Floats
+    predicted: Floats | None = None
+    surrogate: Saved | None = None
+    checks: list[Check] = field(default_factory=list)
+    expected_phi: dict[str, float] | None = None
+    """By observation group, with the control file's weights."""
+    facts: dict[str, str] = field(default_factory=dict)
+    """Lines of the closing report, by their heading."""
+    notes: list[str] = field(default_factory=list)
+    forecasts: tuple[str, pd.DataFrame] | None = None
+    """Where they come from, and their table."""
+    runs: dict[str, int] = field(default_factory=dict)
 
 
-def conclude(rounds: Rounds, ensemble: Ensemble) -> tuple[Saved, Floats, list[checks.Check]]:
-    """The surrogate of all runs and outputs, the predictions for the posterior, and the checks."""
-    state, proposal = rounds.state, rounds.last.proposal
-    assert proposal is not None
-    prior, conditioning = state.case.prior, state.conditioning
+def conclude(
+    case: Case, problem: Problem, prior: PriorRuns, last: Iteration, files: ResultFiles
+) -> Finished:
+    delivery, history, proposal = last.delivery, last.outcome.history, last.round.proposal
+    assert delivery is not None
+    data, weights, results = problem.data, prior.weights, files.results
     log.info("Training the surrogate of all outputs, to be saved.")
-    trained = rounds.train(rounds.number + 1, np.arange(len(conditioning.weights)))
-    latent = prior.space.latent(ensemble.rows)
-    is_auto = state.case.settings.method == "auto"
-    if is_auto:
-        predicted = trained.predict(latent)[0]
-    else:
-        predicted = proposal.predicted[rounds.last.positions(ensemble.places)]
-    predicted[:, np.all([np.isnan(entry.cleaned) for entry in state.history.entries], axis=0)] = (
-        np.nan
+    every, rng = np.arange(len(weights)), np.random.default_rng([problem.seed, 4, last.number + 1])
+    surrogate = train(
+        problem.geometry,
+        history.training_runs(every),
+        data.outputs(every),
+        case.kinds,
+        rng,
+        proposal.tuning,
     )
-    anchors = prior.latent(ensemble.places)
-    saved = Saved(conditioning, trained, ensemble.labels, ensemble.places, anchors)
+    evidence = gather_evidence(problem, last, surrogate, case.method.continues)
+    predicted = case.method.predictions(proposal, delivery.realizations)
+    predicted = surrogate.predict(delivery.values)[0] if predicted is None else predicted
+    predicted[:, np.all([np.isnan(run.cleaned) for run in history.runs], axis=0)] = np.nan
 
-    weighted = conditioning.weighted
-    columns = np.arange(len(weighted)) if is_auto else weighted
-    ran = sorted(rounds.real)
-    real = np.array([rounds.real[at] for at in ran]).reshape(len(ran), len(conditioning.weights))
-    foreseen = real.copy()
-    foreseen[:, weighted] = proposal.predicted[ran][:, columns]
-    tested = proposal.validation
-    if len(ran) >= _FEWEST_TEST_RUNS:
-        noise_sd = conditioning.error_sd[weighted]
-        tested = Validation(
-            (real - foreseen)[:, weighted] / noise_sd,
-            proposal.predicted_sd[ran][:, columns] / noise_sd,
+    saved = case.saved(problem, weights, surrogate, delivery.realizations)
+    write_surrogate(results.path(".surrogate.npz"), saved)
+    ensemble = delivered(case, delivery, history)
+    path = results.write_observations(f"{last.number}.predicted", ensemble.labels, predicted)
+    errors = error_report(
+        proposal.model_error, data, case.control.observations, case.sites, ensemble.outputs
+    )
+    notes = list(prior.notes)
+    if (weights != case.weighting.weights).any():
+        notes += [f"After iteration 0 changed them: {note}" for note in weight_notes(case, weights)]
+    # Format 1 took the prior and the weights as they were, whatever the opening notes say now.
+    is_earlier = proposal.by_misfit and case.method.adapts
+    if is_earlier:
+        notes.append(
+            "This posterior was stored by an earlier release, which did not complete the prior or "
+            "learn the model's error. A larger --budget continues it with both."
         )
-    targets = np.where(
-        conditioning.noise.sd > 0, conditioning.noise.sd, np.nan_to_num(conditioning.error_sd)
+    notes += errors.sentences()
+    if not errors.is_empty:
+        results.write_table("model_error", errors.table)
+        notes[-1] += f" {results.path('.model_error.csv').name} lists every observation."
+
+    every_datum = _fit(case, problem, weights, prior, last, ensemble, errors)
+    # One blunder would outweigh all else, in the real phi and in the expected one alike.
+    believed = weights.copy()
+    believed[data.weighted[errors.table["not_believed"] != ""]] = 0.0
+    fit = _fit(case, problem, believed, prior, last, ensemble, errors)
+    # An inequality that is met adds nothing to phi.
+    equalities = believed * (np.isnan(data.lower) & np.isnan(data.upper))
+    plain = _fit(case, problem, equalities, prior, last, ensemble, errors)
+    if plain.real < _FAR_BELOW * plain.expected and plain.observations >= _FEWEST_FOR_FAR_BELOW:
+        notes.append(
+            "Phi is far below what the noise would give. If the noise is overstated, the data "
+            "could narrow the posterior more: state their standard_deviation."
+        )
+    using = Circumstances(
+        case.method.continues,
+        case.method.randomized,
+        case.adapts_weights,
+        case.may_complete,
+        case.prior.missed if is_earlier else case.prior.still_missed,
     )
-    expected = np.sum((targets * conditioning.weights)[weighted] ** 2) + np.sum(
-        conditioning.extras.model_error_variance * conditioning.weights**2
-    )
-    return (
-        saved,
-        predicted,
-        [
-            checks.real_fit(state.phi(ensemble.outputs), max(expected, len(weighted))),
-            checks.surrogate_error(proposal.validation.errors),
-            checks.error_bars(tested.errors, tested.sd),
-            checks.predicted_phi(state.phi(real), state.phi(foreseen)),
-            checks.training_range(proposal.outside),
-            checks.convergence(proposal.converged),
-            checks.conflict(state.gross_conflicts),
-            checks.prior_size(checks.share_missed(prior)),
-            checks.still_moving(_next_move(rounds, trained, ensemble, latent)),
-        ],
+    lines = {
+        "Posterior": (
+            f"{path.name.replace('.predicted.', '.par.')}: {len(ensemble.labels)} realizations, "
+            f"{len(ensemble.was_run)} of them with real model output; {evidence.never_run} were "
+            f"never run, and {evidence.never_moved} never moved"
+        ),
+        "Surrogate" if case.method.continues else "Saved surrogate": surrogate_text(
+            surrogate.kind_scores()
+        ),
+    }
+    if len(ensemble.was_run):
+        lines["Phi"] = (
+            f"median {every_datum.real:.4g} in the real model; noise and model error alone "
+            "would give "
+            f"{every_datum.expected:.4g}"
+        )
+    forecasts = _forecasts(case, problem, prior, ensemble, predicted, errors)
+    squares = (
+        _expected_sd(case, problem, errors) * case.control.observations["weight"][data.weighted]
+    ) ** 2
+    by_group = {
+        str(group): float(phi)
+        for group, phi in pd.Series(squares).groupby(errors.table["group"].to_numpy()).sum().items()
+    }
+    checks = trust_checks(evidence, fit, using)
+    return Finished(ensemble, weights, predicted, saved, checks, by_group, lines, notes, forecasts)
+
+
+def _fit(
+    case: Case,
+    problem: Problem,
+    weights: Floats,
+    prior: PriorRuns,
+    last: Iteration,
+    ensemble: Ensemble,
+    errors: ErrorReport,
+) -> Fit:
+    weighted = problem.data.weighted
+
+    def median_phi(outputs: Floats) -> float:
+        whole = np.zeros((len(outputs), len(weights)))
+        whole[:, weighted] = outputs
+        return float(np.median(phi_of(case, weights, whole))) if len(outputs) else np.nan
+
+    real, predicted, _ = real_and_predicted(problem, last)
+    sd = _expected_sd(case, problem, errors)
+    explained = errors.table.index[errors.table["total_sd"] > errors.table["noise_sd"]]
+    return Fit(
+        median_phi(ensemble.outputs[:, weighted]),
+        float(np.sum((sd * weights[weighted]) ** 2)),
+        median_phi(real),
+        median_phi(predicted),
+        int(np.count_nonzero(weights)),
+        len(prior.gross_conflicts.difference(explained)),
     )
 
 
-def _next_move(rounds: Rounds, trained: Trained, ensemble: Ensemble, latent: Floats) -> float:
-    """How far the last round's runs move the realizations, in posterior standard deviations."""
-    state = rounds.state
-    if state.case.settings.method != "auto":
-        return np.nan
-    history, places = state.history, rounds.last.places
-    standing = history.standing(places)
-    # The same draws as in the last round, so that only what the runs taught makes a difference.
-    moved = trained.sample(
-        state.conditioning, state.members(places), rounds.rng(rounds.number, 1), standing=standing
+def _expected_sd(case: Case, problem: Problem, errors: ErrorReport) -> Floats:
+    """Noise that is stated is in the data, even if the likelihood does not allow for it."""
+    return np.maximum(
+        errors.table["total_sd"].to_numpy(), case.noise.stated_sd[problem.data.weighted]
     )
-    space = state.case.prior.space
-    after = space.within_bounds(moved.latent[rounds.last.positions(ensemble.places)])
-    sd = space.expansion.sd
-    spread = np.sum(latent.var(axis=0, ddof=1) * sd**2)
-    return float(
-        np.sqrt(np.mean(np.sum(((after - latent) * sd) ** 2, axis=1)) / max(spread, 1e-300))
+
+
+def _forecasts(
+    case: Case,
+    problem: Problem,
+    prior: PriorRuns,
+    ensemble: Ensemble,
+    predicted: Floats,
+    errors: ErrorReport,
+) -> tuple[str, pd.DataFrame] | None:
+    if not case.forecasts:
+        return None
+    observations = case.control.observations
+    columns = observations.names.get_indexer(pd.Index(case.forecasts))
+    real = without_nonsense(ensemble.outputs, observations["obsval"], prior.weights > 0)[:, columns]
+    runs = prior.history.training_runs(np.r_[columns, problem.data.weighted]).outputs
+    error_sd = forecast_error_sd(
+        runs[:, : len(columns)], runs[:, len(columns) :], errors.table["model_error_sd"].to_numpy()
     )
+    return forecast_table(case.forecasts, real, predicted[:, columns], error_sd)
+
+
+def write_record(
+    case: Case,
+    manager: RunManager,
+    files: ResultFiles,
+    opening: str,
+    left_out: LeftOut,
+    finished: Finished,
+) -> Finished:
+    """Writes the summary and the record, shows the end of that, and adds the counts of the runs."""
+    store, results = manager.store, files.results
+    counts = {
+        "budget": manager.rules.budget,
+        "spent": store.launches(),
+        "failed": store.failures(),
+        "lost": store.lost(),
+        "verify": store.launches(in_budget=False),
+        "reused": len(case.reused.labels),
+        "launched_now": manager.launched,
+    }
+    lost = f", {store.lost():,} lost with their worker" if store.lost() else ""
+    runs = (
+        f"{counts['spent']:,} of the budget of {counts['budget']:,} ({counts['failed']:,} "
+        f"failed{lost}); "
+        f"apart from it, {counts['verify']:,} to verify and {counts['reused']:,} reused. "
+        f"This command launched {counts['launched_now']:,}"
+    )
+    judgement = verdict(finished.checks) if finished.checks else ""
+    parts = (
+        [facts({"Verdict": judgement}), checks_text(as_table(finished.checks))] if judgement else []
+    )
+    if finished.notes:
+        parts.append("\n".join(facts({"Note": note}) for note in finished.notes))
+    if finished.forecasts:
+        parts.append(forecasts_text(*finished.forecasts))
+    closing = "\n\n".join([*parts, facts({"Runs": runs, **finished.facts})])
+
+    summary = Summary(
+        case.settings.method,
+        counts,
+        as_table(finished.checks),
+        judgement,
+        finished.expected_phi,
+        finished.notes,
+        finished.forecasts,
+    )
+    write_summary(results.path(".summary.json"), summary)
+    listed = "\n  ".join(["Runs and realizations left out:", *(left_out.lines or ["none"])])
+    record = ["pestpp-surrogate", opening, results.phi_summary(), listed, closing]
+    write_text(results.path(".rec"), "\n\n".join(record) + "\n")
+    log.info("\n%s", closing)
+    return replace(finished, runs=counts)

@@ -1,26 +1,31 @@
-"""Says what a job will use and cost, before it starts."""
+"""Says what a job will use and cost, and what we change of the problem, before it starts."""
 
-from ..report.checks import FAIL, prior_size, share_missed
+from dataclasses import replace
+
+from ..arrays import Floats
+from ..case.case import Case
+from ..case.problem import error_sd
+from ..errors import some
+from ..inverse.plan import PRIOR, Step
+from ..report.checks import FAIL, prior_size
 from ..report.record import facts
 from ..runs.store import RunStore
-from ..surrogate.emulator import FOLDS, NETWORK_INPUTS, NETWORK_WIDTH
-from .case import Case
-from .journal import Round
-from .planning import whole_plan
+from ..stored.journal import FirstRound
 
 _SMALL_BUDGET = 50
+"""Runs. With fewer, the checks themselves have too little to go on."""
 
 
-def overview(case: Case, store: RunStore, first: Round) -> str:
-    control, settings, prior = case.control, case.settings, case.prior
-    budget, reason = case.budget()
+def overview(case: Case, store: RunStore, first: FirstRound) -> str:
+    control, settings, pool = case.control, case.settings, case.prior
+    parameters, (budget, reason) = pool.space.parameters, case.budget()
     lines = {
         "Case": (
-            f"{control.path.name}: {len(control.parameters.adjustable):,} adjustable parameters of "
-            f"{len(control.parameters.names):,}; {(case.weighting.weights > 0).sum():,} weighted "
+            f"{control.path.name}: {len(parameters.adjustable):,} adjustable parameters of "
+            f"{len(parameters.names):,}; {(case.weighting.weights > 0).sum():,} weighted "
             f"observations of {len(control.observations.names):,}"
         ),
-        "Prior": prior.description,
+        "Prior": pool.description,
         "Noise": case.noise.description,
         "Budget": f"{budget:,} model runs ({reason})",
         **case.simulator.facts(),
@@ -32,49 +37,108 @@ def overview(case: Case, store: RunStore, first: Round) -> str:
     if case.reused.labels:
         lines["Reused"] = f"{len(case.reused.labels):,} runs of pestpp-ies, outside the budget"
     if not case.is_trial:
-        lines["Method"] = f"{settings.method}, seed {prior.seed}"
-        if settings.method == "auto":
-            inputs = min(prior.space.expansion.terms, NETWORK_INPUTS)
-            lines["Method"] += (
-                f"; {FOLDS} networks of {inputs} inputs and 2 x {NETWORK_WIDTH} units, beside a "
-                "kernel path with a unit per run"
-            )
-        lines["Plan"] = whole_plan(first).describe()
-        if first.budget != budget:
-            lines["Plan"] += f" (made for {first.budget:,} runs; what is left will be planned anew)"
+        described = case.method.describe(pool.space.latent.terms)
+        lines["Method"] = f"{settings.method}, seed {pool.seed}; {described}"
+        lines |= _plan_lines(case, first, budget)
     notes = [
         *control.notes,
-        *prior.notes,
+        *pool.notes,
         *case.noise.notes,
         *case.weighting.notes,
         *case.reused.notes,
         *case.simulator.notes(),
-        *_warnings(case, budget),
-    ]
-    notes += [
-        f"Option {key} does not apply: {why}."
-        for key, why in control.options.not_applying().items()
+        *([] if case.is_trial else [*_changes(case), *_warnings(case, budget)]),
+        *(
+            f"Option {key} does not apply: {why}."
+            for key, why in control.options.not_applying().items()
+        ),
     ]
     return "\n".join([facts(lines), *(facts({"Note": note}) for note in notes)])
 
 
-def _warnings(case: Case, budget: int) -> list[str]:
-    if case.is_trial:
+def _plan_lines(case: Case, first: FirstRound, budget: int) -> dict[str, str]:
+    plan = replace(first.later, steps=[Step(PRIOR, first.runs), *first.later.steps])
+    lines = {"Plan": plan.describe()}
+    if first.budget != budget:
+        lines["Plan"] += f" (made for {first.budget:,} runs; what is left will be planned anew)"
+    if workers := case.settings.batch or case.simulator.parallel_runs:
+        lines["Waves"] = (
+            f"{plan.waves(workers):,} waves of runs, one after another, on {workers:,} worker(s)"
+        )
+    else:
+        lines["Waves"] = (
+            f"at least {plan.waves(10**9)} waves of runs; --batch N plans them to fill N workers"
+        )
+    return lines
+
+
+def _changes(case: Case) -> list[str]:
+    """What the method makes of the prior and the weights, and how to prevent it."""
+    pool, notes = case.prior, []
+    space, completion = pool.space, pool.completion
+    groups = space.parameters.table["pargp"].to_numpy()[space.columns]
+    if completion is not None and completion.covariance is None:
+        notes.append(
+            "The prior ensemble is used as it is: held-out realizations support no completion."
+        )
+    elif completion is not None:
+        sources = {
+            "fields by their coordinates": [
+                groups[f.columns[0]] for f in completion.fields if f.from_names
+            ],
+            "fields by places found from the ensemble": [
+                groups[f.columns[0]] for f in completion.fields if not f.from_names
+            ],
+        }
+        found = [f"{source} ({some(names, 4)})" for source, names in sources.items() if names]
+        model = ", ".join([*found, "correlations that stand out from chance"])
+        notes.append(
+            f"The prior is completed, since the other realizations miss {pool.missed:.1%} of each "
+            f"one's variance. It is fitted as {model}; the ensemble's own covariance keeps a share "
+            f"of {completion.ensemble_share:.0%}, and means and sds are pooled within groups as "
+            f"far as chance explains their scatter. Its 95% intervals hold "
+            f"{completion.coverage:.0%} of held-out values. Supplied realizations are unchanged; "
+            "complete_prior = false turns this off."
+        )
+    if shaped := list(dict.fromkeys(groups[m.columns[0]] for m in space.latent.marginals)):
+        notes.append(
+            "Values that are not Gaussian keep their law, by a normal-score transform, in: "
+            f"{some(shaped)}. transform_prior = false turns this off."
+        )
+    notes += weight_notes(case, case.weighting.weights)
+    if case.settings.surrogate != "auto" and not case.method.adapts:
+        notes.append(
+            "The setting surrogate acts only on the saved surrogate, unless the method is auto."
+        )
+    return notes
+
+
+def weight_notes(case: Case, weights: Floats) -> list[str]:
+    sd, scale = error_sd(case.noise, weights, case.adapts_weights)
+    if not (abs(sd * weights - 1) > 0.01).any():
         return []
-    warnings = []
+    return [
+        f"The stated noise sets the size of the weights: data are fitted to {scale:.3g} / weight, "
+        "and never closer than their noise. Phi keeps your weights; weights_as_stated = true fits "
+        "those."
+    ]
+
+
+def _warnings(case: Case, budget: int) -> list[str]:
+    pool, warnings = case.prior, []
     runs, enough = (
         budget + len(case.reused.labels),
-        min(_SMALL_BUDGET, 3 * case.prior.space.expansion.terms + 15),
+        min(_SMALL_BUDGET, 3 * pool.space.latent.terms + 15),
     )
     if runs < enough:
         warnings.append(
             f"A budget of {runs} runs is too small to trust for this problem. Give --budget "
             f"{enough} or more, or add earlier pestpp-ies runs with --reuse."
         )
-    check = prior_size(share_missed(case.prior))
+    check = prior_size(pool.still_missed, case.may_complete)
     if check.verdict == FAIL:
         warnings.append(
-            f"A prior of {case.prior.supplied} realizations is too small to trust: it misses about "
+            f"A prior of {pool.supplied} realizations is too small to trust: it misses about "
             f"{check.value:.0%} of the prior's variance. {check.remedy}"
         )
     return warnings

@@ -5,13 +5,13 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+from ..case.case import Case
+from ..case.simulator import Simulator
 from ..errors import Faults, SurrogateError
 from ..report.record import facts
 from ..runs.units import duration_text, size_text
 from ..settings import PLACES
-from .case import Case
 from .session import open_session
-from .simulator import Simulator
 
 _JOB = "rehearsal"
 

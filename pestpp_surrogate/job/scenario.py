@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..case.simulator import Simulator
 from ..errors import Faults, InputError, SurrogateError
 from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import read_ensemble, write_ensemble
@@ -18,7 +19,6 @@ from ..runs.model import load_model
 from ..settings import ours, read_settings
 from ..text import control_path
 from .session import open_session
-from .simulator import Simulator
 
 log = logging.getLogger(__name__)
 

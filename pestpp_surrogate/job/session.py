@@ -9,12 +9,12 @@ from pathlib import Path
 
 import filelock
 
+from ..case.simulator import Simulator
 from ..errors import SurrogateError
 from ..runs.batch import Rules
 from ..runs.manager import RunManager
 from ..runs.overdue import overdue_rules
 from ..settings import ours
-from .simulator import Simulator
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def import_tensorflow_meanwhile() -> None:
     def load() -> None:
         # A failure shows itself again when the job needs the module.
         with suppress(Exception):
-            importlib.import_module("..surrogate.backend", __package__)
+            importlib.import_module("..surrogate.networks.backend", __package__)
 
     threading.Thread(target=load).start()
 

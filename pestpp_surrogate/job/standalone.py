@@ -1,30 +1,41 @@
-"""Fits a surrogate to tables of runs, with or without a control file."""
+"""A surrogate apart from a job: fitted to tables of runs, or conditioned on other data."""
 
+import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats
+from ..case.pool import Space, sampled_space
+from ..case.problem import Extras, data_of, error_sd, layout_of
 from ..errors import Faults, InputError, refuse
-from ..inverse.problem import Measurements
+from ..inverse.auto.acceptance import draws_with_error
+from ..inverse.auto.method import Auto
+from ..inverse.auto.step import first_steps
+from ..inverse.model_error import ModelError
+from ..inverse.problem import Measurements, Problem
 from ..pest.control import read_control
 from ..pest.ensembles import columns_of
 from ..pest.noise import Noise
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
-from ..pest.prior import parameter_rows
+from ..pest.prior import BASE, parameter_rows
 from ..pest.sections import sections_of
-from ..surrogate.emulator import Runs
-from .conditioning import Conditioning, Extras
-from .methods import Trainer
-from .pool import sampled_space
-from .saved import Saved
+from ..report.model_error import error_report
+from ..stored.surrogate import Saved
+from ..surrogate.blend import KINDS, train
+from ..surrogate.features import geometry_of
+from ..surrogate.training import Runs
 
+log = logging.getLogger(__name__)
 _RESOLUTION = 0.01
 """With no weights, outputs are resolved to this share of their spread."""
-_MOST_ANCHORS = 300
+_MOST_REALIZATIONS = 300
+"""Of the prior, kept to be conditioned; further ones are drawn."""
 
 
 def fit_standalone(
@@ -42,7 +53,7 @@ def fit_standalone(
             "parameters and outputs share no row label. Give each run one label in both."
         )
     simulated = columns_of(outputs.loc[labels], outputs.columns, "outputs", "outputs")
-    observed = pd.DataFrame(
+    table = pd.DataFrame(
         {"obsnme": outputs.columns, "obsval": np.nan, "weight": 0.0, "obgnme": "output"},
         outputs.columns,
     )
@@ -52,30 +63,97 @@ def fit_standalone(
         path = Path(pst.filename or "the Pst")
         control = read_control(path, Faults(), sections_of(pst, path))
         parameters = control.parameters
-        observed.update(control.observations.table)
+        table.update(control.observations.table)
     rows, prior_rows = (
-        parameter_rows(parameters, table, "parameters") for table in (inputs.loc[labels], prior)
+        parameter_rows(parameters, t, "parameters") for t in (inputs.loc[labels], prior)
     )
-    space = sampled_space(parameters, prior_rows, clipped=True)
-    if space.frozen.all():
+    space = sampled_space(
+        parameters, prior_rows, True, np.zeros(0, int), completed=False, transformed=False
+    )[0]
+    if space.latent.frozen.all():
         raise InputError(
             "parameters: the realizations do not differ. Give runs of different values."
         )
 
-    weights, none = observed["weight"].to_numpy(float), np.zeros(len(observed), bool)
-    noise = Noise(weights, np.divide(1.0, weights, out=0 * weights, where=weights > 0), [], seed)
-    observations = Observations(observed, list(observed["obgnme"].unique()))
-    extras = Extras(Measurements(), 0 * weights, none, none)
-    spread = simulated.std(axis=0)
-    resolved = weights if weights.any() else 1 / np.where(spread > 0, _RESOLUTION * spread, 1.0)
-    runs = Runs(space.latent(rows), simulated, np.arange(len(rows)), np.ones(len(rows), bool))
-    trainer = Trainer(Conditioning(space, observations, noise, resolved, extras))
-    trained = trainer.focused(runs, np.arange(len(weights)), np.random.default_rng(seed))
-    anchors = space.latent(prior_rows[:_MOST_ANCHORS])
-    conditioning = Conditioning(space, observations, noise, weights, extras)
-    return Saved(
-        conditioning, trained, list(prior.index[:_MOST_ANCHORS]), np.arange(len(anchors)), anchors
+    observations, weights = (
+        Observations(table, list(table["obgnme"].unique())),
+        table["weight"].to_numpy(float),
     )
+    noise = Noise(weights, np.divide(1.0, weights, out=0 * weights, where=weights > 0), [], seed)
+    extras = Extras(Measurements(), 0 * weights, np.full(len(weights), ""))
+    data = data_of(
+        observations, noise, error_sd(noise, weights, False)[0], layout_of(observations)[0], extras
+    )
+    known, spread = data.outputs(np.arange(len(weights))), simulated.std(axis=0)
+    if not weights.any():
+        resolution = np.where(spread > 0, _RESOLUTION * spread, 1.0)
+        known = replace(known, observed=np.median(simulated, axis=0), noise_sd=resolution)
+    runs = Runs(space.values(rows), simulated, np.arange(len(rows)), np.ones(len(rows), bool))
+    surrogate = train(
+        geometry_of(space.latent), runs, known, tuple(KINDS), np.random.default_rng(seed)
+    )
+    return Saved(
+        parameters=parameters,
+        columns=space.columns,
+        clipped=space.clipped,
+        prior=space.latent,
+        observations=observations,
+        weights=weights,
+        noise_sd=noise.sd,
+        data=data,
+        measurements=Measurements(),
+        seed=seed,
+        labels=list(prior.index[:_MOST_REALIZATIONS]),
+        prior_values=space.values(prior_rows[:_MOST_REALIZATIONS]),
+        kinds=tuple(KINDS),
+        learns_error=False,
+        predictor=surrogate,
+    )
+
+
+def space_of(saved: Saved) -> Space:
+    return Space(saved.parameters, saved.columns, saved.clipped, saved.prior)
+
+
+def condition(
+    saved: Saved, observed: Floats, weights: Floats, count: int | None, seed: int | None
+) -> tuple[list[str], Floats, Floats]:
+    """Labels, native rows and predicted outputs of a posterior. The noise of an observation becomes
+    1 / weight where its weight changes, and otherwise stays as it was."""
+    seed, same = saved.seed if seed is None else seed, weights == saved.weights
+    sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
+    data = replace(saved.data, observed=observed, sd=np.where(same, saved.data.sd, sd))
+    noise = Noise(weights, np.where(same, saved.noise_sd, np.nan_to_num(sd)), data.correlated, seed)
+    observations = replace(
+        saved.observations, table=saved.observations.table.assign(obsval=observed, weight=weights)
+    )
+
+    order = np.argsort([label != BASE for label in saved.labels], kind="stable")
+    kept = np.sort(order[: count or len(order)])
+    labels = [saved.labels[at] for at in kept] + [
+        f"extra_{n}" for n in range((count or 0) - len(kept))
+    ]
+    problem = replace(
+        Problem.plain(saved.prior, data, seed, saved.prior_values[kept].astype(float)),
+        noisy_data=lambda realizations: noise.targets(observations, realizations),
+        base=labels.index(BASE) if BASE in labels else -1,
+        measurements=saved.measurements,
+    )
+    # The output terms and transforms follow the data and their weights, so they are found again.
+    rng, runs = np.random.default_rng([seed, 5]), saved.predictor.native_runs()
+    runs = replace(
+        runs, outputs=runs.outputs[:, data.weighted], realizations=runs.realizations + len(labels)
+    )
+    surrogate, error = Auto(saved.kinds, saved.learns_error).train(
+        problem, runs, ModelError(), None, rng
+    )
+    for sentence in error_report(
+        error, data, observations, layout_of(observations)[1], np.zeros(0)
+    ).sentences():
+        log.warning("%s", sentence)
+    draws = draws_with_error(problem, np.arange(len(labels)), error)
+    values = saved.prior.values(first_steps(problem, surrogate, draws, 1.0, rng).latent)
+    return labels, space_of(saved).native(values), saved.predictor.predict(values)[0]
 
 
 def _plain_parameters(prior: pd.DataFrame, log: bool | Iterable[str]) -> Parameters:

@@ -13,6 +13,7 @@ from .tables import numbers, read_rows
 RESULT_ENDING = (
     r"\.(((rejected|reinflat\w*)\.)?(\d+|mean|base)\.(par|obs|predicted|pcs|pdc)\.(csv|jcb|bin)"
     r"|(\d+\.)?(base|mean)\.(par|rei)|phi\.\w+\.csv|compare\.(csv|html)"
+    r"|model_error\.csv"
     r"|(obs\+noise|weights|adjusted\.\w+)\.(csv|jcb|bin)"
     r"|rec|log|rmr|rns|summary\.json|surrogate\.npz)"
 )

@@ -60,9 +60,8 @@ def read_unlinked(control: ControlFile) -> Unlinked:
             observations.names[unfitted],
         ),
         *noted(
-            f"Parameters that pestpp-ies never adjusts, since {name} links them to no observation",
+            f"Parameters that keep their prior values, since {name} links them to no observation",
             parameters.names[unadjusted],
-            "We adjust them as far as the data inform them; make them fixed to prevent that.",
         ),
     ]
     scope = " beyond what it leaves out" if notes else ""

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, root_of
 from ..errors import InputError, noted, some
 from ..text import locate
 from .control import ControlFile
-from .covariance import ROUNDING_SLACK, read_covariance
+from .covariance import read_covariance
 from .draws import PestStream
 from .ensembles import columns_of, read_input_ensemble
 from .observations import Observations
@@ -44,6 +44,8 @@ class Noise:
     1 / weight. Never for an observation with no weight. If it is not given: nowhere."""
     stated_sd: Floats = field(default_factory=lambda: np.zeros(0))
     """That sd, and 0 elsewhere. Unlike `sd`, it is kept under `ies_no_noise(true)`."""
+    centre: Floats | None = None
+    """The values that are fitted, if a supplied ensemble is far from some obsval."""
 
     def __post_init__(self) -> None:
         if not len(self.stated_sd):
@@ -75,16 +77,6 @@ class Noise:
         values = observations["obsval"] + normal * self.sd
         bounded = np.fmin(np.fmax(values, observations["lower_bound"]), observations["upper_bound"])
         return np.where(self.sd > 0, bounded, values)
-
-
-def root_of(correlation: Floats) -> Floats:
-    """A Cholesky factor, with the least jitter that a rounded or singular matrix needs."""
-    for jitter in (0.0, 1e-9, 1e-6):
-        try:
-            return np.linalg.cholesky(correlation + jitter * np.eye(len(correlation)))
-        except np.linalg.LinAlgError:
-            continue
-    return np.linalg.cholesky(correlation + ROUNDING_SLACK * np.eye(len(correlation)))
 
 
 def load_noise(
@@ -252,6 +244,7 @@ def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior
         stated_sd=sd * varies,
         rows=rows,
         sample=values,
+        centre=np.where(is_off, mean, observed) if is_off.any() else None,
         description=f"{len(values):,} realizations from {path.name}",
         files=[*noise.files, path],
     )

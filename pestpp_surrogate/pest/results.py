@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Ensemble:
     labels: list[str]
-    places: Ints
-    """Of each realization, in the order of the prior."""
+    realizations: Ints
+    """Their numbers in the order of the prior."""
     rows: Floats
     """Native values of all parameters."""
     was_run: Ints

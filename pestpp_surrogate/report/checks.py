@@ -1,13 +1,12 @@
-"""The trust checks that end every job, each with its value, threshold, verdict and remedy."""
+"""The trust checks that end every job, and the one verdict that they add up to."""
 
 from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 
-from ..arrays import Floats, Mask
-from ..job.pool import Prior
-from ..surrogate.expansion import principal_axes
+from ..inverse.evidence import Evidence
 
 PASS, FAIL, UNKNOWN = "pass", "FAIL", "unknown"
 _MORE_RUNS = "Repeat the command with a larger --budget; it continues."
@@ -24,10 +23,176 @@ class Check:
     remedy: str
 
 
+@dataclass(frozen=True)
+class Fit:
+    """Median phi with the user's weights, of the data that were believed; NaN if no realization was
+    run."""
+
+    real: float
+    expected: float
+    """What the noise, and any stated or learned error of the model, would give."""
+    last_real: float
+    last_predicted: float
+    """Of the last iteration's runs, and what the surrogate foresaw for them."""
+    observations: int
+    gross_conflicts: int
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """The settings in use, which decide what would help."""
+
+    is_default_method: bool = True
+    is_randomized: bool = True
+    learns_error: bool = True
+    may_complete: bool = True
+    missed: float = 0.0
+    """The share of a prior realization that the prior in use cannot express."""
+
+
 def as_table(checks: list[Check]) -> pd.DataFrame:
-    return pd.DataFrame(map(asdict, checks), columns=list(Check.__dataclass_fields__)).set_index(
-        "name"
+    table = pd.DataFrame(map(asdict, checks), columns=list(Check.__dataclass_fields__))
+    return table.set_index("name")
+
+
+def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Check]:
+    """In the order in which their failures are best mended: causes come before their symptoms."""
+    more = (
+        _MORE_RUNS
+        if using.is_default_method
+        else "Use --method auto, which corrects from real runs."
     )
+    # A misfit is the surrogate's doing only as far as the surrogate did not foresee it.
+    surprise = (fit.last_real + fit.expected / 10) / (fit.last_predicted + fit.expected / 10)
+    misfit = more
+    if not (surprise > 1.5 or using.learns_error or not using.is_default_method):
+        misfit = (
+            "The model cannot meet the weights, and forcing it bends the parameters. Leave out "
+            "weights_as_stated."
+        )
+    by_chance = scipy.stats.chi2.isf(0.005, fit.observations) / fit.observations
+    coverage = 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / max(evidence.left_out_sets, 1))
+    return [
+        _check(
+            "realizations",
+            "randomized realizations that have moved from their prior draw",
+            (evidence.realizations - evidence.never_moved) * using.is_randomized,
+            f">= {max(15, int(0.7 * evidence.realizations))}",
+            f"Too few to give a spread. Raise --reals. {more}"
+            if using.is_randomized
+            else "The spread of --method de is far too narrow. Use --method auto.",
+        ),
+        prior_size(using.missed, using.may_complete),
+        _check(
+            "real fit",
+            "median real phi, over the phi that noise and model error give",
+            fit.real / fit.expected,
+            f"<= {max(3.0, round(by_chance + 0.5, 1)):g}",
+            misfit,
+            _NEEDS_RUNS,
+        ),
+        _check(
+            "prior width",
+            "factor on the prior's sd that the data call for",
+            evidence.prior_width,
+            "<= 1.5",
+            "The data lie far out in the prior. Widen it, or add the parameters that it lacks.",
+        ),
+        _check(
+            "prior-data conflict",
+            "believed observations more than 2 sd beyond every prior run",
+            fit.gross_conflicts,
+            "<= 0",
+            "See the .0.pdc.csv file. Widen the prior, mend the model, or set ies_drop_conflicts.",
+        ),
+        _check(
+            "left-out data",
+            "share of each site's data inside the 95% band from the other sites",
+            evidence.left_out_coverage,
+            f">= {min(coverage, 0.88):.2f}",
+            "The spread is too narrow for the data themselves. "
+            + (
+                "Widen the prior, or state larger noise."
+                if using.learns_error
+                else (
+                    "Let the model's error be learned: use --method auto, without "
+                    "weights_as_stated."
+                )
+            ),
+            "All data are inequalities.",
+        ),
+        _check(
+            "surrogate error",
+            "rms error on held-out runs, over the outputs' prior sd",
+            evidence.surrogate_error,
+            "<= 0.3",
+            f"The surrogate, not the data, limits the posterior. {_MORE_RUNS}",
+        ),
+        _check(
+            "still moving",
+            "shift of the posterior mean that the latest runs bring, in posterior sd",
+            evidence.shift,
+            "<= 0.5",
+            f"The answer has not settled. {_MORE_RUNS}",
+            "Only --method auto has iterations to compare.",
+        ),
+        _check(
+            "predicted phi",
+            "median real phi, over the median that the surrogate foresaw",
+            surprise,
+            "<= 3",
+            f"Judge the fit by the .obs file, not the .predicted one. {more}",
+            _NEEDS_RUNS,
+        ),
+        _check(
+            "error bars",
+            "share of held-out values inside the surrogate's 95% bars",
+            evidence.error_bars,
+            ">= 0.8",
+            f"The surrogate is surer than it should be. {more}",
+        ),
+        _check(
+            "training range",
+            "share of realizations outside the range of the training runs",
+            evidence.outside,
+            "<= 0.1",
+            f"The surrogate extrapolates. {more}",
+        ),
+        _check(
+            "convergence",
+            "share of minimizations that did not converge",
+            evidence.unconverged,
+            "<= 0.25",
+            "The loss is rough or very stiff. Lower extreme weights, or set model_error_variance.",
+        ),
+    ]
+
+
+def prior_size(missed: float, may_complete: bool) -> Check:
+    draw_more = "Draw more prior realizations: they cost no model runs. Or give parcov instead."
+    return _check(
+        "prior size",
+        "share of a prior realization that the prior in use cannot express",
+        missed,
+        "<= 0.05",
+        draw_more
+        if may_complete
+        else f"Let --method auto complete the prior (complete_prior). {draw_more}",
+    )
+
+
+def verdict(checks: list[Check]) -> str:
+    """One sentence, and the remedy of the first check that fails."""
+    failed = [check for check in checks if check.verdict == FAIL]
+    if failed:
+        others = f" ({len(failed) - 1} more fail too)" * (len(failed) > 1)
+        return (
+            f"Do not rely on this posterior yet: the check '{failed[0].name}' fails{others}. "
+            f"{failed[0].remedy}"
+        )
+    if any(check.verdict == UNKNOWN and check.remedy == _NEEDS_RUNS for check in checks):
+        return f"No check fails, but the fit is unproven. {_NEEDS_RUNS}"
+    return "No check fails: the realizations fit the data, and nothing speaks against their spread."
 
 
 def _check(
@@ -38,125 +203,3 @@ def _check(
         return Check(name, meaning, float(value), threshold, UNKNOWN, unknown)
     passed = value <= float(limit) if sign == "<=" else value >= float(limit)
     return Check(name, meaning, float(value), threshold, PASS if passed else FAIL, remedy)
-
-
-def real_fit(phi: Floats, expected: float) -> Check:
-    return _check(
-        "real fit",
-        "median real phi, over the phi that noise alone gives",
-        float(np.median(phi)) / expected if len(phi) else np.nan,
-        "<= 2",
-        f"{_MORE_RUNS} If it stays high, the weights ask more than the model can give.",
-        _NEEDS_RUNS,
-    )
-
-
-def surrogate_error(errors: Floats) -> Check:
-    return _check(
-        "surrogate error",
-        "rms error on held-out runs, in units of the noise",
-        float(np.sqrt(np.mean(errors**2))),
-        "<= 1",
-        f"The surrogate, not the data, limits the posterior. {_MORE_RUNS}",
-    )
-
-
-def error_bars(errors: Floats, sd: Floats) -> Check:
-    # An error of a hundredth of the noise matters to no one, whatever bar was claimed for it.
-    return _check(
-        "error bars",
-        "share of held-out values inside the surrogate's 95% bars",
-        float(np.mean(np.abs(errors) <= np.maximum(1.96 * sd, 0.01))),
-        ">= 0.85",
-        "The spread is likely too narrow. Use --method auto, with a larger --budget.",
-    )
-
-
-def predicted_phi(real: Floats, predicted: Floats) -> Check:
-    return _check(
-        "predicted phi",
-        "median real phi, over the median that the surrogate foresaw",
-        float(np.median(real) + 1) / float(np.median(predicted) + 1) if len(real) else np.nan,
-        "<= 2",
-        f"Judge the fit by the .obs file, not the .predicted one. {_MORE_RUNS}",
-        _NEEDS_RUNS,
-    )
-
-
-def training_range(outside: float) -> Check:
-    return _check(
-        "training range",
-        "share of realizations outside the range of the training runs",
-        outside,
-        "<= 0.1",
-        "The surrogate extrapolates. Check the prior against the data, and raise --budget.",
-    )
-
-
-def convergence(converged: Mask) -> Check:
-    return _check(
-        "convergence",
-        "share of minimizations that did not converge",
-        1 - float(converged.mean()),
-        "<= 0.1",
-        "The loss is rough or very stiff. Lower extreme weights, or set model_error_variance.",
-    )
-
-
-def conflict(count: int) -> Check:
-    return _check(
-        "prior-data conflict",
-        "weighted observations more than 2 sd beyond every prior run",
-        count,
-        "<= 0",
-        "See the .0.pdc.csv file. Widen the prior, mend the model, or set ies_drop_conflicts.",
-    )
-
-
-def prior_size(missed: float) -> Check:
-    return _check(
-        "prior size",
-        "share of a prior realization that the others cannot express",
-        missed,
-        "<= 0.25",
-        "Draw more prior realizations: they cost no model runs. Or give parcov instead.",
-    )
-
-
-def still_moving(move: float) -> Check:
-    return _check(
-        "still moving",
-        "how far the last round's runs move realizations, in posterior sd",
-        move,
-        "<= 0.15",
-        f"More runs would help. {_MORE_RUNS}",
-        "Only --method auto has rounds to compare.",
-    )
-
-
-def share_missed(prior: Prior) -> float:
-    """Leave-one-out, and so zero for a covariance or for more realizations than parameters."""
-    block = prior.space.expansion.blocks[0]
-    if (
-        len(block.sd) < prior.supplied - 1
-        or len(block.sd) >= len(block.columns)
-        or not prior.supplied
-    ):
-        return 0.0
-    # Row i lies 1 / sqrt(pinv(Gram)[i, i]) from the span of the others; that diagonal averages so.
-    inverse_diagonal = np.sum(block.sd**-2.0) / (prior.supplied * (prior.supplied - 1))
-    return float(min(1 / inverse_diagonal / np.sum(block.sd**2), 1.0))
-
-
-def share_outside(latent: Floats, trained: Floats, outputs: Floats, sd: Floats) -> float:
-    """Beyond the training runs by more than one of their sd, along any of the leading KL terms or
-    the directions that the outputs follow most."""
-    spread = outputs.std(axis=0)
-    scaled = (outputs - outputs.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
-    followed = trained.T @ (scaled @ principal_axes(scaled)[1][:5].T)
-    leading = np.argsort(-sd, kind="stable")[:10]
-    new, old = (np.c_[rows[:, leading], rows @ followed] for rows in (latent, trained))
-    margin = old.std(axis=0)
-    return float(
-        np.mean(((new < old.min(axis=0) - margin) | (new > old.max(axis=0) + margin)).any(axis=1))
-    )

@@ -21,7 +21,7 @@ from ..settings import ours
 from ..text import control_path
 from . import output_figures, parameter_figures
 from .layout import fields, time_series
-from .sides import Side, Truth, load_sides, load_truth
+from .sides import Side, Truth, expected_phi, load_sides, load_truth
 from .style import STYLE
 from .summary import (
     BY_GROUP,
@@ -83,7 +83,7 @@ def compare(
     sides = load_sides(control, None if ies is None else Path(ies))
     table, groups = summary_table(control, sides, true), group_table(control, sides)
     forecasts = forecast_table(control, sides, true)
-    found = findings(table, sides, int((control.observations["weight"] > 0).sum()))
+    found = findings(table, sides, float(expected_phi(control, sides).sum()))
     if is_unfinished(control.path):
         found.insert(
             0, "The job of pestpp-surrogate has not ended: what follows is no posterior yet."
@@ -103,6 +103,7 @@ def compare(
         groups=groups,
         forecasts=forecasts,
         most_rows=_MOST_GROUP_ROWS,
+        bands=sides[-1].summary.get("forecasts"),
         checks=sides[-1].summary.get("checks", []),
         images={name: _embedded(figure) for name, figure in figures.items()},
     )

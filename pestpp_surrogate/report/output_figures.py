@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 from ..arrays import Floats, Mask, evenly
 from ..pest.control import ControlFile
 from .layout import Series, short_name
-from .sides import PRIOR, Side, Truth
+from .sides import PRIOR, Side, Truth, expected_phi
 from .style import COLOURS, add_legend, panels, plain
 
 _MOST_PANELS = 16
@@ -34,12 +34,12 @@ _OBSVAL: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.5}
 
 def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figure | None:
     tools = [side for side in sides if side.iterations and (side.name != PRIOR or len(sides) == 1)]
-    counts = control.observations.table.query("weight > 0")["obgnme"].value_counts(sort=False)
-    if not tools or len(counts) < (2 if by_group else 1):
+    expected = expected_phi(control, sides)
+    if not tools or len(expected) < (2 if by_group else 1):
         return None
     worst = pd.concat([side.iterations[-1].phi for side in tools]).mean()
     groups = (
-        list(worst[counts.index].sort_values(ascending=False).index[:_MOST_PANELS])
+        list(worst[expected.index].sort_values(ascending=False).index[:_MOST_PANELS])
         if by_group
         else [None]
     )
@@ -56,7 +56,7 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
             runs = [step.runs for step in side.iterations]
             axis.fill_between(runs, low, high, color=COLOURS[side.name], alpha=0.18, linewidth=0)
             axis.plot(runs, middle, "o-", color=COLOURS[side.name], markersize=4)
-        axis.axhline(counts.sum() if group is None else counts[group], **_TRUE)
+        axis.axhline(expected.sum() if group is None else expected[group], **_TRUE)
         axis.set(yscale="log", xlim=(0, None), title=plain(short_name(group)) if group else "")
         bottom, top = axis.get_ylim()
         axis.set_ylim(bottom, max(top, 10 * bottom))
@@ -65,7 +65,7 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
         axis.tick_params(axis="y", which="minor", labelleft=False)
     figure.supxlabel("model runs spent", size=9)
     figure.supylabel("phi", size=9)
-    add_legend(figure, [side.name for side in tools], {"number of observations": _TRUE})
+    add_legend(figure, [side.name for side in tools], {"expected of the noise": _TRUE})
     return figure
 
 

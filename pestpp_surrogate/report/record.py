@@ -5,7 +5,14 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats
+from ..surrogate.blend import BLEND
 from .checks import PASS
+from .layout import short_name
+
+_FEWEST_REAL = 10
+"""Real runs that give a forecast better than the surrogate's predictions for all realizations
+do."""
 
 
 def facts(lines: dict[str, str]) -> str:
@@ -31,19 +38,38 @@ def checks_text(checks: pd.DataFrame) -> str:
             f"{name!s:<21}{value:>8}  {check['threshold']:<11}"
             f"{check['verdict']:<9}{check['meaning']}"
         )
-        if check["verdict"] != PASS:
+        if check["verdict"] != PASS and check["remedy"] not in lines[-2]:
             lines.append(f"{'':<21}remedy: {check['remedy']}")
     return "\n".join(lines)
 
 
-def forecasts_text(real: pd.DataFrame, predicted: pd.DataFrame) -> str:
-    """From real output if every realization has it; otherwise the surrogate's, and says so."""
-    source, table = (
-        ("real runs", real) if len(real) == len(predicted) else ("surrogate predictions", predicted)
-    )
-    summary = table.describe(percentiles=[0.025, 0.975]).T[
-        ["count", "mean", "std", "2.5%", "97.5%"]
+def surrogate_text(scores: dict[str, tuple[float, float]]) -> str:
+    kinds = [
+        f"{kind} {error:.3g} (share {share:.0%})"
+        for kind, (share, error) in scores.items()
+        if kind != BLEND
     ]
-    return (
-        f"Forecasts, from {source}:\n{summary.to_string(float_format='{:.5g}'.format, max_rows=40)}"
-    )
+    together = [f"together {scores[BLEND][1]:.3g}"] * (len(kinds) > 1)
+    return "held-out rms error in units of the noise: " + ", ".join(kinds + together)
+
+
+def forecast_table(
+    names: list[str], real: Floats, predicted: Floats, error_sd: Floats
+) -> tuple[str, pd.DataFrame]:
+    """Where the forecasts come from, and their statistics. Where `error_sd` is given, the band is
+    also shown with that much of the model's own error added to its width."""
+    is_real = len(real) >= min(_FEWEST_REAL, len(predicted))
+    values = pd.DataFrame(real if is_real else predicted, columns=names)
+    table = values.describe(percentiles=[0.025, 0.975]).T[["count", "mean", "std", "2.5%", "97.5%"]]
+    if np.isfinite(error_sd).any():
+        for end, sign in (("2.5%", -1), ("97.5%", 1)):
+            reach = np.hypot(table[end] - table["mean"], 1.96 * error_sd)
+            table[f"{end} with model error"] = table["mean"] + sign * reach
+    return "real runs" if is_real else "surrogate predictions", table
+
+
+def forecasts_text(source: str, table: pd.DataFrame) -> str:
+    short = table.rename(lambda name: short_name(name, 40))
+    shown = short if short.index.is_unique else table
+    text = shown.to_string(float_format="{:.5g}".format, na_rep="-", max_rows=40)
+    return f"Forecasts, from {source}:\n{text}"

@@ -30,3 +30,13 @@ def scores(samples: Floats, truth: Floats) -> dict[str, float]:
         "LPP per value": float(log_probability.mean()),
         "coverage": float(covered(samples, truth)[kept].mean()),
     }
+
+
+def crps(samples: Floats, truth: Floats) -> float:
+    """The mean continuous ranked probability score, E|x - truth| - E|x - x'| / 2, in the form that
+    does not favour a large ensemble (Ferro, 2014). It rewards accuracy and honest spread
+    together."""
+    count = len(samples)
+    ranks = 2 * np.arange(1, count + 1) - count - 1
+    half_spread = ranks @ np.sort(samples, axis=0) / (count * (count - 1))
+    return float(np.mean(np.abs(samples - truth).mean(axis=0) - half_spread))

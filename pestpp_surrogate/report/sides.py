@@ -125,6 +125,20 @@ def _summary(stem: Path) -> dict[str, Any]:
         raise InputError(f"{path}: damaged. Repeat the main job, which writes it again.") from None
 
 
+def expected_phi(control: ControlFile, sides: list[Side]) -> pd.Series:
+    """By weighted group: the yardstick of the check `real fit` or, with no job of ours, the phi
+    that the stated noise gives, which is 1 for each observation that states none."""
+    observations = control.observations
+    weights, sd = observations["weight"], observations["standard_deviation"]
+    squares = pd.Series(np.where(sd > 0, weights * sd, 1.0) ** 2)[weights > 0]
+    stated = squares.groupby(observations.table["obgnme"].to_numpy()[weights > 0], sort=False).sum()
+    return (
+        pd.Series(sides[-1].summary.get("expected_phi") or {}, dtype=float)
+        .reindex(stated.index)
+        .fillna(stated)
+    )
+
+
 def load_truth(control: ControlFile, paths: Iterable[Path], row: str | None) -> Truth:
     """A folder stands for its `truth.par.csv` and `truth.obs.csv`, and the one brings the other."""
     parameters, observations = control.parameters, control.observations

@@ -121,7 +121,7 @@ def number_text(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
-def findings(table: pd.DataFrame, sides: list[Side], observations: int) -> list[str]:
+def findings(table: pd.DataFrame, sides: list[Side], expected: float) -> list[str]:
     tools = [side for side in sides if side.name != PRIOR]
     if not tools:
         return ["Only the prior has been run, so there is no posterior to judge yet."]
@@ -138,10 +138,10 @@ def findings(table: pd.DataFrame, sides: list[Side], observations: int) -> list[
     for side in tools:
         if reused := side.summary.get("runs", {}).get("reused"):
             found[0] += f" Of ours, {reused:,} were reused from pestpp-ies."
-    if each("median phi") and observations:
+    if each("median phi") and expected:
         found.append(
-            f"In the real model, median phi is {each('median phi')}. If the weights are 1 / noise, "
-            f"about {observations:,} is a fit to the noise."
+            f"In the real model, median phi is {each('median phi')}. The noise, with any error of "
+            f"the model that was stated or learned, would give about {number_text(expected)}."
         )
     for side in tools:
         if len(side.outputs) < len(side.parameters):
@@ -169,6 +169,9 @@ def findings(table: pd.DataFrame, sides: list[Side], observations: int) -> list[
             if failed
             else f"{OURS} fails none of its trust checks."
         )
+    if judgement := tools[-1].summary.get("verdict"):
+        found.insert(0, f"Verdict on {OURS}: {judgement}")
+    found += tools[-1].summary.get("notes", [])
     found += [note for side in tools for note in side.notes]
     found += [f"No posterior of {name} was found." for name in (IES, OURS) if name not in names]
     return found

@@ -1,1 +1,1 @@
-"""KL expansions and the network ensembles. Arrays only; the one place that imports TensorFlow."""
+"""Predicts a model's outputs from its runs. Arrays only."""

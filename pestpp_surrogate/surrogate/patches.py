@@ -7,17 +7,24 @@ import numpy as np
 from scipy.cluster import hierarchy
 
 from ..arrays import Floats, Ints
-from .expansion import Block, Expansion, principal_axes, terms_within
+from ..prior.expansion import Block, Expansion, principal_axes, terms_within
 
 _MOST_DATA_PATCHES, _MOST_DATA_TERMS = 16, 256
+"""Of the weighted outputs. More patches gave no less held-out error; the terms bound the work."""
 _MOST_FORECAST_PATCHES, _MOST_FORECAST_TERMS = 8, 96
+"""Of the others, which are only predicted."""
+_MOST_ENTRIES = 50_000_000
+"""Of the features of all data patches together: a few hundred MB."""
 _MOST_LINKED = 1000
+"""Outputs that the clustering sees, since it is quadratic."""
 _NEGLIGIBLE_SD = 0.1
 """In units of the noise: a term that varies less than this cannot inform the parameters."""
 
 
-def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats) -> Expansion:
-    """One block per patch. `noise_sd` is NaN for unweighted outputs, whose patches are apart."""
+def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats, entries: int) -> Expansion:
+    """One block per patch. `noise_sd` is NaN for unweighted outputs, whose patches are apart.
+    `entries` is the size of the features that each patch will hold."""
+    affordable = max(_MOST_ENTRIES // entries, 1)
     mean, spread = outputs.mean(axis=0), outputs.std(axis=0)
     weighted = np.isfinite(noise_sd)
     varying = spread > 1e-12 * np.abs(mean)
@@ -29,7 +36,7 @@ def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats) -> Expansio
             for patch in _cluster(columns, errors, patches)
         ]
 
-    patches = _MOST_DATA_PATCHES
+    patches = min(_MOST_DATA_PATCHES, affordable)
     while True:
         data = blocks(np.flatnonzero(weighted & varying), patches)
         floor = max(_sd_of_rank(data, _MOST_DATA_TERMS), _NEGLIGIBLE_SD)
@@ -38,7 +45,7 @@ def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats) -> Expansio
             break
         patches //= 2
     kept = [block.first(max(int(np.sum(block.sd > floor)), 1)) for block in data]
-    forecasts = blocks(np.flatnonzero(~weighted & varying), _MOST_FORECAST_PATCHES)
+    forecasts = blocks(np.flatnonzero(~weighted & varying), min(_MOST_FORECAST_PATCHES, affordable))
     floor = _sd_of_rank(forecasts, _MOST_FORECAST_TERMS)
     for block in forecasts:
         kept.append(

@@ -17,6 +17,7 @@ from pestpp_surrogate.report.scores import scores
 pytestmark = pytest.mark.usefixtures("mf6")
 
 
+@pytest.mark.slow
 def test_the_example_has_the_papers_geometry_and_prior(tmp_path):
     case = build_case(tmp_path)
     pst = pyemu.Pst(str(case))
@@ -40,6 +41,7 @@ def test_a_download_that_fails_its_checksum_points_to_get_modflow(tmp_path, monk
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_pstfrom_setup_with_multipliers_and_a_forward_run_script(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # PstFrom writes its log there.
     model, built = tmp_path / "model", tmp_path / "template"
@@ -87,6 +89,7 @@ def test_a_pstfrom_setup_with_multipliers_and_a_forward_run_script(tmp_path, mon
     assert result.phi.mean() < prior_phi
 
 
+@pytest.mark.slow
 def test_freyberg1_reuses_the_real_output_of_pestpp_ies(outside_case):
     folder = outside_case("freyberg1")
     result = pestpp_surrogate.run(folder / "t0_10cm.pst", budget=0, reuse="pestpp-ies-output")
@@ -105,9 +108,12 @@ def test_freyberg1_reuses_the_real_output_of_pestpp_ies(outside_case):
     )
 
 
+@pytest.mark.slow
 def test_freyberg3_runs_with_no_edit(outside_case):
     folder = outside_case("freyberg3")
     subprocess.run([sys.executable, "draw_prior.py"], cwd=folder, check=True)
-    result = pestpp_surrogate.run(folder / "freyberg6_run_ies.pst", budget=60, workers=2)
+    result = pestpp_surrogate.run(
+        folder / "freyberg6_run_ies.pst", budget=45, workers=2, surrogate="kernel"
+    )
     prior_phi = pd.read_csv(folder / "freyberg6_run_ies_kldnn.phi.actual.csv")["mean"].iloc[0]
     assert result.phi.mean() < prior_phi / 2

@@ -6,13 +6,17 @@ import pandas as pd
 import pytest
 from toy import CURVED, Toy, assert_posterior, decaying, frame, matrix_text
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.parametrize("method", ["auto", "paper", "gaussian", "de"])
-def test_a_linear_model_run_through_files_gives_the_exact_posterior(tmp_path, method):
+
+@pytest.mark.parametrize("way", ["auto", "auto networks", "paper", "gaussian", "de"])
+def test_a_linear_model_run_through_files_gives_the_exact_posterior(tmp_path, way):
+    method, _, surrogate = way.partition(" ")
     toy = Toy(tmp_path / "linear", parameters=8, observations=5).write()
     toy.put("prior.cov", matrix_text(toy.par.index, decaying(8, 0.6)))
     toy.options["parcov"] = "prior.cov"
-    posterior = frame(toy.write().run(method=method, budget=100, reals=300).parameters)
+    result = toy.write().run(method=method, surrogate=surrogate or "auto", budget=100, reals=300)
+    posterior = frame(result.parameters)
     mean, sd = toy.exact(prior=decaying(8, 0.6))
     assert len(posterior) == 300
     assert len(toy.launches) <= 100

@@ -2,7 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from toy import CURVED, assert_posterior, frame
+
+pytestmark = pytest.mark.slow
 
 
 def test_repeating_costs_nothing_and_a_larger_budget_continues(toy):
@@ -106,5 +109,5 @@ def test_going_back_to_earlier_weights_or_to_another_prior_uses_every_run(toy):
         toy.options["ies_par_en"] = prior
         toy.write().run(budget=30)
         log = (toy.folder / "case_kldnn.log").read_text()
-        assert log.rpartition("Surrogate: ")[2].startswith("30 runs")
+        assert log.rpartition("Trained on ")[2].startswith("30 runs")
     assert len(toy.launches) == 30

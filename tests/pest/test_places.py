@@ -91,6 +91,7 @@ ODD = st.lists(st.sampled_from([*PIECES, "nan", "\u0663", "{}", "9999-01-01", "a
         st.one_of(ODD.map("".join), st.floats(), st.none()),
     ),
 )
+@pytest.mark.slow
 def test_odd_names_and_columns_never_raise(names, columns):
     table = parameters(names, **columns)
     for found in (

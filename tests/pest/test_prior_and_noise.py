@@ -13,7 +13,9 @@ def test_a_supplied_prior_is_cut_clipped_and_given_a_base_but_all_of_it_shapes_t
     assert prior.labels[:13] == [*supplied.index[:11], "base", "011"]
     assert prior.size == 12
     np.testing.assert_array_equal(prior.rows[:11], supplied[:11].clip(upper=1))
-    np.testing.assert_allclose(prior.space.expansion.column_sd(), supplied.clip(upper=1).std())
+    np.testing.assert_allclose(
+        prior.space.latent.covariance.column_sd(), supplied.clip(upper=1).std()
+    )
 
 
 def test_base_bounds_and_orientation_follow_their_options(toy):
@@ -52,7 +54,7 @@ def test_a_drawn_prior_takes_its_sd_from_the_column_or_the_transformed_bounds(to
         5.0,
     )
     toy.par["standard_deviation"] = [np.nan, 0.5, 0.0, 2.0]
-    expansion = toy.write().case().prior.space.expansion
+    expansion = toy.write().case().prior.space.latent.covariance
     np.testing.assert_allclose(expansion.column_sd(), [1.0, 0.5, 4.0, 2.0])
     np.testing.assert_allclose(expansion.mean, [1, 1, 0, 0])
 

@@ -111,7 +111,9 @@ def test_a_conflict_is_reported_and_dropped_on_request(toy, drop):
     assert toy.result("0.pdc").index.tolist() == ["o0"]
     assert (toy.result("adjusted.obs_data").loc["o0", "weight"] == 0) == drop
     assert (result.phi.median() < 30) == drop
-    assert (result.checks.loc["prior-data conflict", "verdict"] == "pass") == drop
+    assert ("taken for blunders: o0" in (toy.folder / "case_kldnn.rec").read_text()) != drop
+    as_stated = toy.run_function(budget=125, weights_as_stated=True)
+    assert (as_stated.checks.loc["prior-data conflict", "verdict"] == "pass") == drop
 
 
 @pytest.mark.parametrize(
@@ -119,7 +121,7 @@ def test_a_conflict_is_reported_and_dropped_on_request(toy, drop):
 )
 def test_realizations_with_bad_phi_are_dropped(toy, option):
     toy.options |= {**option, "ies_num_reals": 25}
-    result = toy.write().run_function(budget=75)
+    result = toy.write().run_function(budget=100)
     phi = toy.result("phi.meas").iloc[0, 5:].dropna()
     first, third = phi.nsmallest(12).median(), phi.nlargest(12).median()
     limit = {500: 500, 1.0: phi.mean() + phi.std(), -0.5: third + (third - first) / 2}[
@@ -149,6 +151,7 @@ def test_the_record_lists_unused_options_forecasts_and_checks(toy):
     record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
     assert "ies_localizer does not apply" in record
     assert "ies_from_the_future does not apply" in record
-    assert f"forecast 32 {frame(result.observations)['forecast'].mean():.5g}" in record
+    real = frame(result.observations)["forecast"]
+    assert f"forecast {len(real)} {real.mean():.5g}" in record
     assert all(name in record for name in result.checks.index)
     assert "left in the job" in (toy.folder / "case_kldnn.log").read_text()

@@ -5,7 +5,6 @@ import pytest
 from toy import Toy
 
 from pestpp_surrogate.inverse import minimize
-from pestpp_surrogate.report.checks import share_missed
 
 
 def failed(result):
@@ -28,9 +27,10 @@ def test_a_model_that_changes_where_the_prior_never_went(toy):
     result = toy.run_function(
         lambda x: toy.matrix @ x.to_numpy() + 3 * (next(calls) >= 40), budget=60
     )
-    assert failed(result) >= {"error bars", "predicted phi", "still moving"}
+    assert failed(result) >= {"error bars", "predicted phi"}
 
 
+@pytest.mark.slow
 def test_data_far_outside_the_prior(toy):
     toy.obs["obsval"] = toy.matrix @ np.full(4, 7.0)
     result = toy.write().run_function(budget=40, method="gaussian", paper={"steps": 50})
@@ -39,13 +39,14 @@ def test_data_far_outside_the_prior(toy):
 
 
 def test_minimizations_that_are_cut_short(toy, monkeypatch):
-    monkeypatch.setitem(minimize.minimize.__kwdefaults__, "steps", 1)
+    monkeypatch.setattr(minimize, "_MOST_STEPS", 1)
     assert "convergence" in failed(toy.run_function(budget=30, reals=50))
 
 
 def test_a_prior_with_too_few_realizations(tmp_path):
     toy = Toy(tmp_path / "wide", parameters=100)
     toy.supply_prior(20)
-    assert share_missed(toy.write().case().prior) == pytest.approx(0.8, abs=0.1)
-    assert "prior size" in failed(toy.run_function(budget=30))
+    assert toy.write().case().prior.missed == pytest.approx(0.8, abs=0.1)
+    assert "prior size" not in failed(toy.run_function(budget=30))
+    assert "prior size" in failed(toy.run_function(budget=30, complete_prior=False))
     assert "prior of 20 realizations is too small" in (toy.folder / "case_kldnn.rec").read_text()

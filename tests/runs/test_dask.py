@@ -189,6 +189,7 @@ def test_a_job_that_expires_is_submitted_again_with_tls_and_no_status_page(
         ),
     ],
 )
+@pytest.mark.slow
 def test_jobs_that_never_start_a_worker_are_replaced_only_so_often(
     toy, batch_commands, monkeypatch, kind, commands, directive
 ):

@@ -71,7 +71,7 @@ def test_failures_and_nonsense_in_every_round_do_not_spoil_the_posterior(toy):
 chance = int(abs(x[0]) * 1e6) % 20
 if chance == 0: sys.exit(1)
 if chance in (1, 2, 3): y[chance] = [0, float('nan'), -1e30, -1e15][chance]
-if chance in (4, 5): y[6] = -1e30
+if chance in (4, 5, 6, 7, 8): y[6] = -1e30
 """
     result = toy.write().run(budget=120, reals=300)
     assert len(toy.launches) == 120
@@ -101,6 +101,7 @@ def test_a_tiny_budget_is_refused_and_a_small_one_is_doubted(toy):
 
 
 @pytest.mark.parametrize("fault", ["sys.exit('licence server is down')", "y[0] = float('nan')"])
+@pytest.mark.slow
 def test_an_outage_stops_the_job_and_its_runs_are_tried_again(toy, tmp_path, fault):
     outage = tmp_path / "outage"
     outage.touch()

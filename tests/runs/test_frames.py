@@ -80,6 +80,7 @@ messages = st.builds(Frame, st.integers(0, 25), ids, st.integers(0, 1), st.text(
 
 
 @given(st.lists(messages, max_size=8))
+@pytest.mark.slow
 def test_no_order_of_messages_breaks_the_master_or_reports_a_run_twice(terms, sent):
     reports = []
     with suppress(ProtocolError):

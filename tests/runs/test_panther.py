@@ -171,6 +171,7 @@ MISDEEDS = {
 
 
 @pytest.mark.parametrize("reason", MISDEEDS)
+@pytest.mark.slow
 def test_a_faulty_peer_is_dropped_and_its_run_goes_to_another(
     toy, here, meanwhile, monkeypatch, reason
 ):

@@ -16,6 +16,7 @@ FORMAT_1 = Path(__file__).parents[1] / "format_1"
 
 
 @pytest.mark.parametrize("name", ["model.py", "model.tpl", "model.ins"])
+@pytest.mark.slow
 def test_a_changed_model_is_noticed_and_its_old_runs_are_kept_apart(toy, name):
     toy.options["noptmax"] = -1
     toy.write().run()

@@ -1,0 +1,141 @@
+"""A case that has been read, with what follows from it: the method, the prior and the problem."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..cores import serial_algebra
+from ..inverse.auto.method import Auto
+from ..inverse.method import Method
+from ..inverse.paper import Paper
+from ..inverse.problem import Data, Layout, Problem
+from ..pest.budget import default_budget
+from ..pest.control import ControlFile
+from ..pest.noise import Noise
+from ..pest.prior import StatedPrior
+from ..pest.reuse import Reused
+from ..pest.weighting import Weighting
+from ..prior.latent import LatentPrior
+from ..settings import Settings
+from ..stored.surrogate import Saved
+from ..surrogate.blend import KINDS, Surrogate
+from .pool import Pool, build_pool
+from .problem import Extras, data_of, error_sd, layout_of, problem_of
+from .simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Case:
+    control: ControlFile
+    settings: Settings
+    stated_prior: StatedPrior
+    seed: int
+    noise: Noise
+    weighting: Weighting
+    extras: Extras
+    reused: Reused
+    simulator: Simulator
+    forecasts: list[str]
+
+    @cached_property
+    def method(self) -> Method:
+        """The one place that knows the methods by name."""
+        settings = self.settings
+        methods: dict[str, Method] = {
+            "auto": Auto(self.kinds, not settings.weights_as_stated),
+            "paper": Paper(settings.paper),
+            "gaussian": Paper(settings.paper, gaussian_error=True),
+            "de": Paper(settings.paper, randomized=False),
+        }
+        return methods[settings.method]
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return tuple(kind for kind in KINDS if self.settings.surrogate in (kind, "auto"))
+
+    @property
+    def may_complete(self) -> bool:
+        return self.method.adapts and self.settings.complete_prior
+
+    @property
+    def adapts_weights(self) -> bool:
+        return self.method.adapts and not self.settings.weights_as_stated
+
+    @cached_property
+    @serial_algebra()
+    def prior(self) -> Pool:
+        completed = self.may_complete and not self.is_trial
+        transformed = self.method.adapts and self.settings.transform_prior and not self.is_trial
+        held = self.weighting.unadjusted
+        return build_pool(
+            self.stated_prior, self.seed, held, completed=completed, transformed=transformed
+        )
+
+    @cached_property
+    def plain_prior(self) -> LatentPrior:
+        """The KL expansion alone, in which journals of format 1 are written."""
+        none = np.zeros(0, int)
+        return build_pool(
+            self.stated_prior, self.seed, none, completed=False, transformed=False
+        ).space.latent
+
+    @cached_property
+    def _places(self) -> tuple[Layout, np.ndarray]:
+        return layout_of(self.control.observations)
+
+    @property
+    def sites(self) -> np.ndarray:
+        return self._places[1]
+
+    def data(self, weights: Floats) -> Data:
+        sd = error_sd(self.noise, weights, self.adapts_weights)[0]
+        return data_of(self.control.observations, self.noise, sd, self._places[0], self.extras)
+
+    def problem(self, weights: Floats) -> Problem:
+        scale = error_sd(self.noise, weights, self.adapts_weights)[1]
+        observations, data = self.control.observations, self.data(weights)
+        return problem_of(self.prior, observations, self.noise, data, scale, self.extras)
+
+    def saved(
+        self, problem: Problem, weights: Floats, surrogate: Surrogate, realizations: Ints
+    ) -> Saved:
+        pool, space, noise = self.prior, self.prior.space, self.noise
+        scale = error_sd(noise, weights, self.adapts_weights)[1]
+        return Saved(
+            parameters=space.parameters,
+            columns=space.columns,
+            clipped=space.clipped,
+            prior=space.latent,
+            observations=self.control.observations,
+            weights=weights,
+            noise_sd=noise.sd * np.where(noise.is_stated, 1.0, scale),
+            data=problem.data,
+            measurements=problem.measurements,
+            seed=self.seed,
+            labels=pool.labels_of(realizations),
+            prior_values=pool.values(realizations).astype(surrogate.runs.values.dtype),
+            kinds=self.kinds,
+            learns_error=self.adapts_weights,
+            predictor=surrogate,
+        )
+
+    @property
+    def is_trial(self) -> bool:
+        """Whether noptmax asks for a single run or the prior runs, and no budget overrules it."""
+        return self.settings.budget is None and self.control.options.count("noptmax") <= 0
+
+    def budget(self) -> tuple[int, str]:
+        """The number of launches, and where it comes from."""
+        if self.settings.budget is not None:
+            return self.settings.budget, "as asked"
+        noptmax = self.control.options.count("noptmax")
+        if noptmax > 0:
+            return default_budget(self.control, self.stated_prior.size)
+        single = {0: "one run at parval1", -2: "one run at the prior mean"}.get(noptmax)
+        return self.control.attempts * (1 if single else self.stated_prior.size), (
+            f"noptmax is {noptmax}, so, like pestpp-ies, we only make "
+            f"{single or 'the prior runs'}. "
+            "For a posterior, give --budget or a positive noptmax"
+        )

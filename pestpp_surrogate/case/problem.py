@@ -1,0 +1,143 @@
+"""Turns the observations, their weights and our settings into the arrays of an inverse problem."""
+
+import fnmatch
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from ..arrays import Floats, Ints
+from ..errors import Faults
+from ..inverse.problem import Data, Layout, Measurements, Problem
+from ..pest.noise import Noise
+from ..pest.observations import Observations
+from ..pest.parameters import Parameters
+from ..pest.places import observation_places
+from ..settings import Settings
+from .pool import Pool
+
+_SAMPLING_ERROR = 1.5
+"""A noise ensemble gives its sd only so well; within this factor, it agrees with the weights."""
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What our own settings add to the control file. The arrays cover all observations."""
+
+    measurements: Measurements
+    """Its columns are among all parameters."""
+    model_error_variance: Floats
+    transforms: np.ndarray
+    """The stated one, or an empty text."""
+
+
+def load_extras(parameters: Parameters, observations: Observations, settings: Settings) -> Extras:
+    faults, table = Faults(), observations.table
+
+    def by_observation(patterns: Mapping[str, object], default: object, setting: str) -> np.ndarray:
+        values = np.full(len(table), default, dtype=object)
+        for pattern, value in patterns.items():
+            hits = {
+                *fnmatch.filter([*table.index, *table["obgnme"].unique()], pattern.lower()),
+                pattern.lower(),
+            }
+            chosen = table.index.isin(hits) | table["obgnme"].isin(hits).to_numpy()
+            values[chosen] = value
+            if not chosen.any():
+                faults.add(
+                    f"setting {setting}: '{pattern}' matches no observation or group. Correct it."
+                )
+        return values
+
+    kinds = by_observation(settings.transforms, "", "transforms")
+    variance = settings.model_error_variance
+    patterns, otherwise = (variance, 0.0) if isinstance(variance, dict) else ({}, variance)
+    variances = by_observation(patterns, otherwise, "model_error_variance")
+
+    given = {name.lower(): measurement for name, measurement in settings.measurements.items()}
+    adjustable, where = parameters.names[parameters.adjustable], "setting measurements"
+    faults.name(
+        set(given) - set(adjustable), where, "not adjustable parameters", "Correct the names."
+    )
+    columns = parameters.adjustable[adjustable.isin(given)]
+    values = np.array([given[name].value for name in parameters.names[columns]])
+    sd = np.array([given[name].sd for name in parameters.names[columns]])
+    wrong = parameters.names[columns[parameters.is_log[columns] & (values <= 0)]]
+    faults.name(wrong, where, "log parameters that are not positive", "Give native values.")
+    faults.stop_if_any()
+    measurements = Measurements(columns, parameters.transform(values, columns), sd)
+    return Extras(measurements, variances.astype(float), kinds)
+
+
+def error_sd(noise: Noise, weights: Floats, rescaled: bool) -> tuple[Floats, float]:
+    """The sd of each observation's error in the likelihood, and the scale c of the weights.
+
+    Weights are often set only to balance groups. Where a noise sd is stated, it sets their size:
+
+        sd = max(c / weight, stated sd),    c = median(weight * stated sd).
+
+    Half of the observations or more are then fitted to their noise, and those that the user has
+    weighted less than the rest keep that lesser say. Multiplying all weights changes nothing.
+    """
+    sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
+    stated = noise.is_stated & (weights > 0)
+    if not (rescaled and stated.any()):
+        return sd, 1.0
+    slack = _SAMPLING_ERROR if noise.sample is not None else 1 + 1e-4
+    scale = float(np.exp(np.median(np.log((weights * noise.stated_sd)[stated]))))
+    scale = 1.0 if abs(np.log(scale)) < np.log(slack) / 2 else scale
+    return np.where(noise.stated_sd > slack * scale * sd, noise.stated_sd, scale * sd), scale
+
+
+def layout_of(observations: Observations) -> tuple[Layout, np.ndarray]:
+    """Also the name of each output's site. Groups that share a series, or whose names differ only
+    by their site, as those of PstFrom do, form one family."""
+    places = observation_places(observations)
+    sites, groups = places["site"].to_numpy(object), observations.table["obgnme"].to_numpy(object)
+    stems = [
+        g.replace(s, "") if s in g and s != g else g for g, s in zip(groups, sites, strict=True)
+    ]
+    stem, series = pd.factorize(np.array(stems, object))[0], pd.factorize(places["series"])[0]
+    links = scipy.sparse.csr_array((np.ones(len(stem)), (stem, series)))
+    families = scipy.sparse.csgraph.connected_components(links @ links.T, directed=False)[1][stem]
+    times, points = places["time"].to_numpy(float), places[["x", "y"]].to_numpy(float)
+    return Layout(families, series, times, points), sites
+
+
+def data_of(
+    observations: Observations, noise: Noise, sd: Floats, layout: Layout, extras: Extras
+) -> Data:
+    lower, upper = observations.satisfying(np.full(len(sd), np.nan))
+    kinds = extras.transforms
+    return Data(
+        observations["obsval"] if noise.centre is None else noise.centre,
+        sd,
+        layout,
+        lower,
+        upper,
+        noise.correlated,
+        extras.model_error_variance,
+        kinds == "log",
+        kinds == "sqrt",
+        kinds == "",
+    )
+
+
+def problem_of(
+    pool: Pool, observations: Observations, noise: Noise, data: Data, scale: float, extras: Extras
+) -> Problem:
+    """Noise that comes from 1 / weight is scaled as the weights are."""
+    factor = np.where(noise.is_stated, 1.0, scale)
+
+    def noisy_data(realizations: Ints) -> Floats:
+        targets = noise.targets(observations, realizations)
+        return targets if scale == 1 else data.observed + (targets - data.observed) * factor
+
+    positions = pd.Index(pool.space.columns).get_indexer(extras.measurements.columns)
+    measurements = replace(extras.measurements, columns=positions)
+    return Problem(
+        pool.space.latent, data, pool.values, noisy_data, pool.seed, pool.base, measurements
+    )

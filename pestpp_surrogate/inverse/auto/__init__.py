@@ -1,0 +1,1 @@
+"""The default method: rounds of training, randomized minimization and real runs."""

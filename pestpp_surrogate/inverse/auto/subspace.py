@@ -1,0 +1,121 @@
+"""The latent directions in which realizations move, and the surrogate along them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Floats, Ints, evenly
+from ...prior.expansion import principal_axes
+from ...surrogate.blend import Surrogate
+from ...surrogate.kind import Linearize
+from ..likelihood import Terms
+from ..problem import Problem
+
+_MOST_DIRECTIONS = 160
+"""A prior with no more terms is searched whole. Data seldom inform even this many."""
+_LEAST_INFORMATION = 0.03
+"""In noise sd per prior sd: along a weaker direction the data remove 0.1% of the variance."""
+_MOST_SMOOTHER_RUNS, _MOST_SMOOTHER_DIRECTIONS = 150, 40
+"""They matter where runs are few. Weaker terms of the data are left to the surrogate's slopes."""
+_SLOPE_WIDTH = 0.6
+"""In scores. Many parameters that cross a steep part of their law together act as its mean
+slope."""
+
+
+def informed_axes(
+    problem: Problem, surrogate: Surrogate, start: Floats, data: Terms, others: list[Floats]
+) -> Floats:
+    """Orthonormal rows that span the slopes of the data terms, at two sets of recent runs so that
+    the curvature counts too, and the rows of `others`. In every other direction the loss is at its
+    least at the prior draw."""
+    prior, runs = problem.prior, surrogate.runs
+    if prior.terms <= _MOST_DIRECTIONS:
+        return np.eye(prior.terms)[~prior.frozen]
+    slope = _mean_slope(problem, prior.covariance.expand(start[:50]))
+    recent = evenly(np.flatnonzero(runs.recent), 24)
+    rows = [
+        data.matrix @ prior.covariance.pull_back(surrogate.slopes(runs.values[part]) * slope)
+        for part in (recent[0::2], recent[1::2])
+    ]
+    size, axes = principal_axes(np.vstack(rows) * ~prior.frozen)
+    axes = axes[: int(np.clip(np.sum(size > _LEAST_INFORMATION), 1, _MOST_DIRECTIONS))]
+    for other in (rows for rows in others if len(rows)):
+        other = other * ~prior.frozen
+        other /= np.linalg.norm(other, axis=1, keepdims=True).clip(1e-300)
+        size, found = principal_axes(other - other @ axes.T @ axes)
+        axes = np.vstack([axes, found[size > 1e-3][:_MOST_DIRECTIONS]])
+    return axes
+
+
+def smoother_directions(problem: Problem, surrogate: Surrogate, data: Terms) -> Floats:
+    """The directions in which an ensemble smoother would step: Z' (Z Z')^-1 Y, for the latent
+    vectors Z and the leading data terms Y of the latest runs. They lie in the span of those runs,
+    where the response of a linear model is known exactly."""
+    rows = slice(-_MOST_SMOOTHER_RUNS, None)
+    latent, signals = (
+        problem.prior.latent(surrogate.runs.values[rows]),
+        surrogate.eta[rows] @ data.matrix.T,
+    )
+    latent, signals = latent - latent.mean(axis=0), signals - signals.mean(axis=0)
+    size, axes = principal_axes(signals)
+    leading = signals @ axes[size > np.sqrt(len(signals))][:_MOST_SMOOTHER_DIRECTIONS].T
+    return np.linalg.lstsq(latent @ latent.T, leading, rcond=1e-8)[0].T @ latent
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Realization i is at z = start_i + m axes, after its move m."""
+
+    problem: Problem
+    scores: Floats
+    changes: Floats
+    """The scores at the start, and their change along each axis."""
+    direct: Ints
+    """The parameters that the loss acts on directly."""
+    along: list[Floats]
+    served: Linearize
+    """The surrogate of each realization, from its parameter values."""
+    by_parameter: bool
+    """Whether its slopes are by parameter, so that each transformed law can have its own."""
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        surrogate: Surrogate,
+        realizations: Ints,
+        start: Floats,
+        axes: Floats,
+        direct: Ints,
+        anchored: bool,
+    ) -> "Subspace":
+        prior = problem.prior
+        scores, changes = prior.covariance.expand(start), prior.covariance.anomalies(axes)
+        along = surrogate.along(changes * _mean_slope(problem, scores))
+        by_parameter = bool(prior.marginals) and len(prior.groups) <= _MOST_DIRECTIONS
+        directions = surrogate.along(np.eye(len(prior.groups))) if by_parameter else along
+        served = surrogate.serve(realizations, anchored, directions)
+        return cls(problem, scores, changes, direct, along, served, by_parameter)
+
+    def model(self, rows: Ints, moves: Floats) -> tuple[Floats, Floats]:
+        """Eta and the direct parameters, and their slopes along the axes."""
+        prior, changes, direct = self.problem.prior, self.changes, self.direct
+        scores = self.scores[rows] + moves @ changes
+        slope = prior.slopes(scores, 0.01) if self.by_parameter or len(direct) else scores[:, :0]
+        values = prior.from_scores(scores)
+        held = values[:, direct]
+        eta, jacobian = self.served(
+            rows, values if self.problem.holds_bounds else prior.bounded(values)
+        )
+        if self.by_parameter:
+            jacobian = jacobian * slope[:, None] @ changes.T
+        if len(direct):
+            jacobian = np.concatenate(
+                [jacobian, slope[:, direct, None] * changes.T[direct]], axis=1
+            )
+        return np.c_[eta, held], jacobian
+
+
+def _mean_slope(problem: Problem, scores: Floats) -> Floats | float:
+    prior = problem.prior
+    return prior.slopes(scores, _SLOPE_WIDTH).mean(axis=0) if prior.marginals else 1.0

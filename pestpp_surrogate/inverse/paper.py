@@ -1,0 +1,159 @@
+"""The paper's methods: one ensemble of networks, trained on prior runs, and one minimization.
+
+`paper` is rI-KL-DNN (eq. 24), `gaussian` the Gaussian-error form (eq. 15), and `de` the deep
+ensemble (eq. 28), whose realizations are not perturbed. `base` solves eq. 4 with theta*.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..prior.expansion import Expansion, principal_axes
+from ..settings import PaperSettings
+from ..surrogate.networks.paper import PaperSurrogate, fit_paper
+from ..surrogate.training import Validation
+from ..surrogate.transforms import Transforms
+from .auto.budget import MOST, USUAL
+from .diagnostics import share_outside
+from .history import History
+from .method import Candidates, Delivery, Outcome, Progress, Proposal, Round, Verdict
+from .minimize import Loss, Minima, minimize
+from .plan import FINAL, PRIOR, Plan, Resources, Step
+from .problem import Draws, Problem
+
+log = logging.getLogger(__name__)
+_GAUSSIAN_MEMBERS = 20
+"""Networks that give `gaussian` its variance; they serve nothing else."""
+_MOST_HELD_BACK = 20
+"""Runs that show the real fit, and are lost to training: a twentieth of the budget, up to this."""
+
+
+@dataclass(frozen=True)
+class Paper:
+    settings: PaperSettings
+    randomized: bool = True
+    """Whether the networks and the realizations are perturbed."""
+    gaussian_error: bool = False
+    """Whether the ensemble's variance joins the noise, in place of a network per realization."""
+    adapts: bool = False
+    continues: bool = False
+
+    def describe(self, terms: int) -> str:
+        return "trained on prior runs alone"
+
+    def plan(self, resources: Resources, first: bool) -> Plan:
+        count = resources.realizations or int(np.clip(resources.usual, USUAL, MOST))
+        held_back = min(count, _MOST_HELD_BACK, resources.total // 20, resources.available)
+        return Plan(count, [Step(PRIOR, resources.available - held_back), Step(FINAL, held_back)])
+
+    def propose(
+        self,
+        problem: Problem,
+        history: History,
+        progress: Progress,
+        plan: Plan,
+        candidates: Candidates,
+        last: Proposal | None,
+        rng: np.random.Generator,
+    ) -> tuple[Plan, Proposal]:
+        prior, data = problem.prior, problem.data
+        assert isinstance(prior.covariance, Expansion)
+        runs = history.training_runs(np.arange(len(data.sd)))
+        transforms = Transforms.stated(data.log, data.root, runs.outputs)
+        noise_sd = transforms.forward_sd(data.observed, data.error_sd)
+        runs = replace(runs, outputs=transforms.forward(runs.outputs))
+        count = _GAUSSIAN_MEMBERS if self.gaussian_error else len(candidates.final)
+        log.info("Training %d networks on %d runs.", count, len(runs))
+        surrogate = fit_paper(
+            prior.covariance,
+            runs,
+            prior.latent(runs.values),
+            noise_sd,
+            members=count,
+            randomized=self.randomized,
+            settings=self.settings,
+            rng=rng,
+        )
+        log.info(
+            "Surrogate: %d parameter terms, %d output terms; sigma_eta^2 %g, sigma_theta^2 %g.",
+            *(len(surrogate.inputs.terms), len(surrogate.basis.blocks[0].sd)),
+            *(surrogate.error_variance, surrogate.weight_variance),
+        )
+        draws = problem.draws(candidates.final, self.randomized)
+        likelihood = draws.likelihood.transformed(
+            transforms.take(data.weighted), data.observed[data.weighted]
+        )
+        # A stream of its own, so that the draws do not depend on how long the training took.
+        noise = np.random.default_rng([problem.seed, 4, 1, 1])
+        latent, found = self._sample(
+            problem, surrogate, replace(draws, likelihood=likelihood), noise
+        )
+
+        values = prior.unbounded(latent)
+        bounded = prior.bounded(values.copy())
+        mean, sd = surrogate.predict(prior.latent(bounded))
+        scaled = (
+            v[:, data.weighted] / noise_sd[data.weighted]
+            for v in vars(surrogate.validation).values()
+        )
+        return plan, Proposal(
+            draws.realizations,
+            values,
+            found.converged,
+            transforms.backward(mean),
+            transforms.backward_sd(mean, sd),
+            Validation(*scaled),
+            share_outside(bounded, replace(runs, outputs=runs.outputs[:, data.weighted])),
+        )
+
+    def judge(self, problem: Problem, progress: Progress, made: Round, outcome: Outcome) -> Verdict:
+        """The paper keeps every sample; only those whose run failed are left out."""
+        numbers = made.proposal.realizations
+        runs = np.array([outcome.usable.get(number, -1) for number in numbers.tolist()])
+        kept = np.flatnonzero((runs >= 0) | ~np.isin(numbers, list(outcome.launched)))
+        kept = kept[np.argsort(numbers[kept])]
+        values = problem.prior.bounded(made.proposal.values[kept])
+        return Verdict(progress, Delivery(numbers[kept], values, runs[kept]))
+
+    def predictions(self, proposal: Proposal, realizations: Ints) -> Floats | None:
+        position = {number: at for at, number in enumerate(proposal.realizations.tolist())}
+        return proposal.predicted[[position[number] for number in realizations.tolist()]]
+
+    def _sample(
+        self, problem: Problem, surrogate: PaperSurrogate, draws: Draws, rng: np.random.Generator
+    ) -> tuple[Floats, Minima]:
+        prior, weighted, likelihood = problem.prior, problem.data.weighted, draws.likelihood
+        is_base = draws.realizations == problem.base
+        members = np.where(is_base, 0, 1 + np.arange(len(draws)) % (len(surrogate.networks) - 1))
+        if self.gaussian_error:
+            variance = np.mean(surrogate.predict(draws.anchors)[1][:, weighted] ** 2, axis=0)
+            normal = rng.standard_normal(likelihood.lower.shape) * ~is_base[:, None]
+            likelihood, members = likelihood.with_independent_error(variance, normal), 0 * members
+
+        # The loss responds only to the terms that the networks read, and to the direct parameters.
+        # In every other direction a realization keeps its prior value.
+        direct, direct_terms = problem.direct_terms(draws)
+        loadings, inputs = prior.covariance.loadings(direct), surrogate.inputs
+        read = np.zeros((len(inputs.terms), prior.terms))
+        read[np.arange(len(read)), inputs.terms] = 1.0
+        rows = np.vstack([read, loadings]) * ~prior.frozen
+        size, axes = principal_axes(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300))
+        axes = axes[size > 1e-4 * size[0]]
+        input_by_move, direct_by_move = inputs(axes), axes @ loadings.T
+        start, direct_start = (
+            inputs(draws.anchors),
+            prior.covariance.mean[direct] + draws.anchors @ loadings.T,
+        )
+
+        def model(rows: Ints, moves: Floats) -> tuple[Floats, Floats]:
+            networks = surrogate.networks.take(members[rows])
+            eta, slopes = networks.linearize(start[rows] + moves @ input_by_move)
+            shared = np.tile(direct_by_move.T, (len(rows), 1, 1))
+            x = np.c_[eta, direct_start[rows] + moves @ direct_by_move]
+            return x, np.concatenate([slopes @ input_by_move.T, shared], axis=1)
+
+        terms = likelihood.reduce(surrogate.basis, weighted).joined(direct_terms)
+        found = minimize(Loss(model, terms, np.zeros((len(draws), len(axes)))))
+        return draws.anchors + found.moves @ axes, found

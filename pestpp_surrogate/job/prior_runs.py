@@ -1,0 +1,192 @@
+"""Iteration 0: the prior runs, the runs already at hand, and the weights that follow from them."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..case.case import Case
+from ..case.pool import FOREIGN
+from ..errors import SurrogateError, some
+from ..inverse.history import History, Run
+from ..inverse.sensitivity import idle_groups
+from ..pest.results import Ensemble
+from ..pest.weighting import conflicts
+from ..runs.manager import RunManager
+from ..stored.journal import FirstRound
+from ..surrogate.training import FEWEST_RUNS
+from .model_runs import LeftOut, launch, ruled_out, screen
+from .result_files import ResultFiles, ensemble_of, phi_of
+from .resume import earlier_runs
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PriorRuns:
+    ensemble: Ensemble | None
+    """Kept only if it is the job's result."""
+    history: History
+    weights: Floats
+    """The user's, after conflicts and phi factors."""
+    reference: Floats
+    """The outputs against which nonsense is judged."""
+    used: int
+    """How many realizations of the pool were taken."""
+    dropped: frozenset[int]
+    gross_conflicts: pd.Index
+    notes: list[str]
+
+
+def run_prior(
+    case: Case,
+    manager: RunManager,
+    first: FirstRound,
+    allowed: int,
+    files: ResultFiles,
+    left_out: LeftOut,
+) -> PriorRuns:
+    pool = case.prior
+    labels, runs, taken = _gather(case, manager, first, allowed, left_out)
+    reference = np.array([run.outputs for run in runs])
+    cleaned = screen(
+        case, case.weighting.weights, reference, labels, [r.outputs for r in runs], 0, left_out
+    )
+    if not cleaned:
+        raise SurrogateError("no run of the prior gave usable output. The log gives the reasons.")
+    runs = [replace(runs[at], cleaned=row) for at, row in cleaned.items()]
+    own = [run for run in runs if run.is_prior]
+    shown = np.union1d(np.arange(pool.size), taken)
+    ensemble = ensemble_of(case, shown, pool.native(shown), {r.realization: r.outputs for r in own})
+
+    # After a restart there may be no runs of this prior; the earliest at hand then stand in.
+    judged = own if len(own) > 1 else runs[: pool.size]
+    weights, dropped, gross_conflicts = case.weighting.weights, frozenset[int](), pd.Index([])
+    if len(judged) > 1:
+        weights, gross_conflicts = _without_conflicts(case, ensemble, judged, files)
+        weights, dropped = _balanced(case, weights, judged, left_out)
+        if len(gross_conflicts) or (weights != case.control.observations["weight"]).any():
+            files.results.write_adjusted(ensemble.labels, weights)
+    files.write_iteration(0, ensemble, weights, manager.store.launches(up_to=(manager.job, 0)))
+
+    kept = [run for run in runs if not (run.is_prior and run.realization in dropped)]
+    if len(runs) > len(own):
+        phi = phi_of(case, weights, np.array([run.outputs for run in kept]))
+        kept = [kept[rank] for rank in np.argsort(-phi, kind="stable")]
+    history = History(tuple(kept))
+    used, notes = max(len(first.realizations), len(taken)), _idle_notes(case, history)
+    return PriorRuns(
+        ensemble if case.is_trial else None,
+        history,
+        weights,
+        reference,
+        used,
+        dropped,
+        gross_conflicts,
+        notes,
+    )
+
+
+def _gather(
+    case: Case, manager: RunManager, first: FirstRound, allowed: int, left_out: LeftOut
+) -> tuple[list[str], list[Run], Ints]:
+    """The runs that ended well, at hand or made now, and the realizations that were taken."""
+    pool, store = case.prior, manager.store
+    labels, runs, done = [], [], set()
+    foreign: dict[str, int] = {}
+
+    def add(label: str, number: int, row: Floats, outputs: Floats | None, is_prior: bool) -> None:
+        if outputs is not None:
+            labels.append(label)
+            runs.append(Run.of(number, 0, pool.space.values(row[None])[0], outputs, is_prior))
+
+    for label, row, outputs in earlier_runs(case, store, first.inherited):
+        number = pool.number(label)
+        is_prior = pool.is_prior_run(number, row)
+        if not (is_prior and number in done):
+            number = foreign.setdefault(label, FOREIGN + len(foreign)) if number is None else number
+            done |= {number} if is_prior else set()
+            add(label, number, row, outputs, is_prior)
+    case.reused.rows.clear()  # Their values are all that is needed from here on.
+
+    # Another machine or release may draw other values for a label; the job's own run stands.
+    own = {run.label: run for run in store.runs if (run.job, run.iteration) == (manager.job, 0)}
+    taken, before = first.realizations, manager.launched
+    new = taken[~np.isin(taken, list(done))]
+    while True:
+        names, rows = pool.labels_of(new), pool.native(new)
+        for row, label in zip(rows, names, strict=True):
+            row[:] = store.row(own[label]) if label in own else row
+        found, launched = launch(
+            manager, left_out, names, rows, 0, allowed - (manager.launched - before)
+        )
+        for label, number, row, outputs in zip(names, new.tolist(), rows, found, strict=True):
+            add(label, number, row, outputs, True)
+        taken = np.union1d(taken, new[launched])
+        if case.is_trial or len(runs) >= FEWEST_RUNS or not launched.any():
+            return labels, runs, taken
+        # So many have failed that there is nothing to train on yet.
+        new = np.setdiff1d(pool.in_order_of_use(0, len(taken) + FEWEST_RUNS), taken)
+
+
+def _without_conflicts(
+    case: Case, prior: Ensemble, runs: list[Run], files: ResultFiles
+) -> tuple[Floats, pd.Index]:
+    """The weights, and the observations that lie more than 2 sd beyond every run."""
+    control, weights = case.control, case.weighting.weights.copy()
+    observations, outputs = control.observations, np.array([run.outputs for run in runs])
+    targets = case.noise.targets(observations, prior.realizations)
+    table = conflicts(observations, weights, outputs, targets, control.options)
+    files.results.write_table("0.pdc", table)
+    conflicting = observations.names.isin(table.index)
+    spread = np.hypot(table["sim_std"].to_numpy(), case.data(weights).error_sd[conflicting])
+    if len(table):
+        log.warning("Prior-data conflict in %d observations: %s.", len(table), some(table.index, 4))
+    if control.options.flag("ies_drop_conflicts") and len(table):
+        weights[conflicting & ~observations.flagged("drop_violations")] = 0.0
+        if not weights.any():
+            raise SurrogateError(
+                "every weighted observation conflicts with the prior. Widen the prior."
+            )
+        log.warning("Their weights are now zero, as ies_drop_conflicts asks.")
+    is_gross = (table["distance"].to_numpy() > 2 * spread) & (weights[conflicting] > 0)
+    return weights, table.index[is_gross]
+
+
+def _balanced(
+    case: Case, weights: Floats, runs: list[Run], left_out: LeftOut
+) -> tuple[Floats, frozenset[int]]:
+    """In the order of pestpp-ies: drops the bad realizations, then applies the phi factors."""
+    observations = case.control.observations
+    numbers, outputs = np.array([r.realization for r in runs]), np.array([r.outputs for r in runs])
+    bad = np.zeros(len(runs), bool)
+    if not case.is_trial:
+        bad = ruled_out(case, weights, numbers, outputs, 0, left_out)
+    if bad.sum() > len(bad) - 2:
+        raise SurrogateError(
+            "fewer than 2 prior realizations pass ies_bad_phi and drop_violations. Loosen them."
+        )
+    squares = observations.squares(
+        outputs[~bad], case.noise.targets(observations, numbers[~bad]), weights
+    )
+    balanced = case.weighting.balanced(squares, weights, case.prior.labels_of(numbers[~bad]))
+    return balanced, frozenset(numbers[bad].tolist())
+
+
+def _idle_notes(case: Case, history: History) -> list[str]:
+    space = case.prior.space
+    runs = history.training_runs(np.arange(len(case.control.observations.names)))
+    groups, names = pd.factorize(space.parameters.table["pargp"].iloc[space.columns])
+    adjusted = set(groups[: space.latent.adjustable].tolist())
+    if not (
+        idle := [names[g] for g in idle_groups(runs.values, runs.outputs, groups) if g in adjusted]
+    ):
+        return []
+    note = (
+        f"No output responds to these parameter groups: {some(idle)}. They will keep their prior. "
+        "Check that the model reads the files that their templates write."
+    )
+    log.warning("%s", note)
+    return [note]

@@ -1,0 +1,137 @@
+"""Finds the job that a command continues, or plans iteration 0 of a new one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Floats
+from ..case.case import Case
+from ..errors import InputError
+from ..inverse.plan import Plan, Resources
+from ..runs.fingerprint import digest
+from ..runs.store import RunStore
+from ..stored.journal import FirstRound, Journal, has_format_1
+from ..surrogate.training import FEWEST_RUNS
+
+_SHAPING_OPTIONS = (
+    "ies_bad_phi",
+    "ies_bad_phi_sigma",
+    "ies_drop_conflicts",
+    "ies_pdc_sigma_distance",
+)
+_SHAPING_SETTINGS = {
+    *(
+        "method",
+        "surrogate",
+        "reals",
+        "model_error_variance",
+        "measurements",
+        "transforms",
+        "paper",
+    ),
+    *("complete_prior", "transform_prior", "weights_as_stated"),
+}
+"""With the tables, these decide what each iteration does. `batch` only divides the budget."""
+
+
+def find_job(case: Case, store: RunStore) -> tuple[Journal, FirstRound]:
+    """A recorded job is not resumed if other jobs have spent runs since, which it would not
+    know."""
+    store.check_model(case.settings.model_changed)
+    keys = [_job_key(case, [])]
+    if has_format_1(store.folder):
+        keys.append(_job_key(case, [case.plain_prior.covariance.sd]))  # type: ignore[union-attr]
+    unused = []
+    for key in keys:
+        while (journal := _journal(case, store, key)).exists() and store.is_usable(
+            case.settings.model_changed
+        ):
+            first = journal.first()
+            others = (
+                r
+                for r in store.runs
+                if r.in_budget and r.job != key and r.name not in store.forgiven
+            )
+            if {run.key for run in others} <= {*first.inherited}:
+                return journal, first
+            key = digest(key)[:16]
+        unused.append(journal)
+    return unused[0], _first_round(case, store)
+
+
+def earlier_runs(
+    case: Case, store: RunStore, keys: list[str]
+) -> Iterator[tuple[str, Floats, Floats | None]]:
+    """The label, parameters and outputs of each reused run, and of each of these stored runs."""
+    reused = case.reused
+    yield from zip(reused.labels, reused.rows, reused.outputs, strict=True)
+    for key in keys:
+        for run in store.attempts(key)[-1:]:  # None, if a damaged file has been removed.
+            yield run.label, store.row(run), run.outputs
+
+
+def resources_of(case: Case, available: int, known: int) -> Resources:
+    settings, pool = case.settings, case.prior
+    return Resources(
+        available, known, pool.space.latent.terms, pool.size, settings.reals, settings.batch
+    )
+
+
+def _journal(case: Case, store: RunStore, key: str) -> Journal:
+    return Journal(store.folder, key, lambda latent: case.plain_prior.unbounded(latent))
+
+
+def _first_round(case: Case, store: RunStore) -> FirstRound:
+    pool, budget = case.prior, case.budget()[0]
+    usable = store.is_usable(case.settings.model_changed)
+    keys = [run.key for run in store.runs if usable and run.name not in store.forgiven]
+    available = max(budget - store.launches(), 0) if usable else budget
+    if case.is_trial:
+        return FirstRound(pool.in_order_of_use(0, pool.size), pool.size, budget, Plan(0, []), keys)
+    known, done = 0, set[int]()
+    for label, row, outputs in earlier_runs(case, store, keys):
+        known += outputs is not None
+        if (number := pool.number(label)) is not None and pool.is_prior_run(number, row):
+            done.add(number)
+    if available + known < FEWEST_RUNS:
+        raise InputError(
+            f"a budget of {budget} with {known} runs at hand is too little: a surrogate needs "
+            f"{FEWEST_RUNS} runs, and a useful one some 50. Raise --budget, or add --reuse."
+        )
+    plan = case.method.plan(resources_of(case, available, known), first=True)
+    candidates = pool.in_order_of_use(0, plan.steps[0].runs + len(done))
+    new = candidates[~np.isin(candidates, list(done))][: plan.steps[0].runs]
+    return FirstRound(
+        np.r_[np.array(sorted(done), int), new], len(new), budget, plan.after_first(), keys
+    )
+
+
+def _job_key(case: Case, spectrum: list[Floats]) -> str:
+    """A digest of all that shapes the iterations; format 1 also took the prior's `spectrum`.
+
+    Computed numbers enter rounded, since their last bits differ between machines. The budget is
+    left out if a larger one continues the job.
+    """
+    pool, noise, control = case.prior, case.noise, case.control
+    options, observations = control.options, control.observations
+    computed = [pool.rows[:, :: -(-pool.rows.shape[1] // 10_000)], *spectrum, *noise.rows.values()]
+    added_in_format_2 = [
+        case.weighting.unadjusted,
+        noise.stated_sd.astype(np.float32),
+        options.stated.get("ies_center_on"),
+    ]
+    return digest(
+        case.settings.model_dump(include=_SHAPING_SETTINGS, exclude_defaults=True),
+        None if case.method.continues and not case.is_trial else case.budget()[0],
+        [pool.seed, pool.labels, pool.size, pool.space.clipped, case.reused.labels],
+        [options.stated.get(key) for key in _SHAPING_OPTIONS],
+        [control.parameters.table["pargp"].tolist(), observations.table["obgnme"].tolist()],
+        *control.parameters.bounds,
+        control.parameters.is_log,
+        *observations.satisfying(observations["obsval"]),
+        observations.flagged("drop_violations"),
+        case.weighting.weights,
+        [factor for _, factor in case.weighting.factors],
+        *(values.astype(np.float32) for values in (*computed, *case.reused.outputs)),
+        *([] if spectrum else added_in_format_2),
+    )[:16]

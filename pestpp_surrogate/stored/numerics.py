@@ -1,0 +1,209 @@
+"""The stored form of a prior and of a trained surrogate. The keys in this module are the format."""
+
+from ..prior.completion import Completed
+from ..prior.expansion import Block, Expansion
+from ..prior.latent import LatentPrior
+from ..prior.marginals import Marginal
+from ..prior.regression import Regression
+from ..surrogate.blend import FittedPatch, Surrogate
+from ..surrogate.features import Features, Geometry, Part
+from ..surrogate.kernel.function import Kernel
+from ..surrogate.kernel.regression import KernelFit
+from ..surrogate.kernel.tuning import Tuning
+from ..surrogate.kind import Fit, PatchRuns
+from ..surrogate.networks.layers import Networks
+from ..surrogate.networks.localized import NetworkFit
+from ..surrogate.training import Runs
+from ..surrogate.transforms import Transforms
+from .tree import Tree
+
+
+def expansion_tree(expansion: Expansion) -> Tree:
+    blocks = [{"columns": b.columns, "sd": b.sd, "modes": b.modes} for b in expansion.blocks]
+    return {"mean": expansion.mean, "scale": expansion.scale, "blocks": blocks}
+
+
+def expansion_from(tree: Tree) -> Expansion:
+    blocks = [Block(b["columns"], b["sd"], b["modes"]) for b in tree["blocks"]]
+    return Expansion(tree["mean"], tree["scale"], blocks)
+
+
+def tuning_tree(tuning: Tuning) -> Tree:
+    return {"kernel": _kernel_tree(tuning.kernel), "weights": tuning.weights}
+
+
+def tuning_from(tree: Tree) -> Tuning:
+    return Tuning(_kernel_from(tree["kernel"]), tree["weights"])
+
+
+def transforms_tree(transforms: Transforms) -> Tree:
+    return {
+        "log": transforms.log,
+        "sqrt": transforms.root,
+        "origin": transforms.origin,
+        "width": transforms.width,
+    }
+
+
+def transforms_from(tree: Tree) -> Transforms:
+    return Transforms(tree["log"], tree["sqrt"], tree["origin"], tree["width"])
+
+
+def prior_tree(prior: LatentPrior) -> Tree:
+    covariance = prior.covariance
+    return {
+        "expansion": expansion_tree(covariance) if isinstance(covariance, Expansion) else None,
+        "completed": _completed_tree(covariance) if isinstance(covariance, Completed) else None,
+        "groups": prior.groups,
+        "lower": prior.lower,
+        "upper": prior.upper,
+        "fixed": prior.fixed,
+        "marginals": [
+            {"columns": m.columns, "mean": m.mean, "sd": m.sd, "quantiles": m.quantiles}
+            for m in prior.marginals
+        ],
+        "fields": prior.fields,
+    }
+
+
+def prior_from(tree: Tree) -> LatentPrior:
+    return LatentPrior(
+        expansion_from(tree["expansion"])
+        if tree["expansion"]
+        else _completed_from(tree["completed"]),
+        tree["groups"],
+        tree["lower"],
+        tree["upper"],
+        tree["fixed"],
+        [Marginal(m["columns"], m["mean"], m["sd"], m["quantiles"]) for m in tree["marginals"]],
+        [(columns, coordinates) for columns, coordinates in tree["fields"]],
+    )
+
+
+def surrogate_tree(surrogate: Surrogate) -> Tree:
+    geometry, runs = surrogate.geometry, surrogate.runs
+    parts = [
+        {"group": p.group, "columns": p.columns, "modes": p.modes, "bands": p.bands}
+        for p in geometry.parts
+    ]
+    return {
+        "geometry": {"parts": parts, "groups": geometry.groups, "sd": geometry.sd},
+        "centre": surrogate.centre,
+        "runs": {
+            "values": runs.values,
+            "outputs": runs.outputs,
+            "realizations": runs.realizations,
+            "recent": runs.recent,
+        },
+        "transforms": transforms_tree(surrogate.transforms),
+        "noise_sd": surrogate.noise_sd,
+        "basis": expansion_tree(surrogate.basis),
+        "patches": [_patch_tree(patch) for patch in surrogate.patches],
+        "unseen": surrogate.unseen,
+        "tuning": tuning_tree(surrogate.tuning),
+    }
+
+
+def surrogate_from(tree: Tree) -> Surrogate:
+    parts = [
+        Part(p["group"], p["columns"], p["modes"], p["bands"]) for p in tree["geometry"]["parts"]
+    ]
+    geometry = Geometry(parts, tree["geometry"]["groups"], tree["geometry"]["sd"])
+    runs = Runs(*(tree["runs"][key] for key in ("values", "outputs", "realizations", "recent")))
+    transforms = transforms_from(tree["transforms"])
+    basis = expansion_from(tree["basis"])
+    standard, eta = geometry.standardized(runs.values, tree["centre"]), basis.project(runs.outputs)
+    patches = []
+    for patch, (span, block) in zip(tree["patches"], basis.spans(), strict=True):
+        features = Features(geometry, patch["weights"], patch["localization"])
+        seen = PatchRuns(
+            features(standard),
+            eta[:, span],
+            block.sd,
+            runs.realizations,
+            runs.recent,
+            _kernel_from(patch["kernel"]),
+        )
+        fits = {kind: _fit_from(kind, fit, seen) for kind, fit in patch["fits"].items()}
+        patches.append(FittedPatch(features, seen, fits, patch["shares"]))
+    return Surrogate(
+        geometry,
+        tree["centre"],
+        runs,
+        transforms,
+        tree["noise_sd"],
+        basis,
+        patches,
+        tree["unseen"],
+        tuning_from(tree["tuning"]),
+    )
+
+
+def _patch_tree(patch: FittedPatch) -> Tree:
+    return {
+        "weights": patch.features.weights,
+        "localization": patch.features.localization,
+        "kernel": _kernel_tree(patch.runs.kernel),
+        "fits": {kind: _fit_tree(fit) for kind, fit in patch.fits.items()},
+        "shares": patch.shares,
+    }
+
+
+def _fit_tree(fit: Fit) -> Tree:
+    """The kernel's fit follows from the runs alone."""
+    if not isinstance(fit, NetworkFit):
+        return {}
+    return {
+        "mixing": fit.mixing,
+        "layers": fit.networks.layers,
+        "gain": fit.gain,
+        "nugget": fit.nugget,
+        "seed": fit.seed,
+    }
+
+
+def _fit_from(kind: str, tree: Tree, runs: PatchRuns) -> Fit:
+    if kind == "kernel":
+        return KernelFit(runs)
+    return NetworkFit(
+        runs, tree["mixing"], Networks(*tree["layers"]), tree["gain"], tree["nugget"], tree["seed"]
+    )
+
+
+def _kernel_tree(kernel: Kernel) -> Tree:
+    return {"amplitude": kernel.amplitude, "length": kernel.length, "nugget": kernel.nugget}
+
+
+def _kernel_from(tree: Tree) -> Kernel:
+    return Kernel(tree["amplitude"], tree["length"], tree["nugget"])
+
+
+def _completed_tree(completed: Completed) -> Tree:
+    layers = [
+        {
+            "order": r.order,
+            "children": r.children,
+            "parents": r.parents,
+            "coefficients": r.coefficients,
+            "sd": r.sd,
+        }
+        for r in completed.layers
+    ]
+    return {
+        "mean": completed.mean,
+        "scale": completed.scale,
+        "layers": layers,
+        "axes": completed.axes,
+        "axis_sd": completed.axis_sd,
+        "other_sd": completed.other_sd,
+    }
+
+
+def _completed_from(tree: Tree) -> Completed:
+    layers = [
+        Regression(r["order"], r["children"], r["parents"], r["coefficients"], r["sd"])
+        for r in tree["layers"]
+    ]
+    return Completed(
+        tree["mean"], tree["scale"], layers, tree["axes"], tree["axis_sd"], tree["other_sd"]
+    )

@@ -1,0 +1,184 @@
+"""The format of a saved surrogate. The keys here and in numerics.py are the format."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..files import replacing
+from ..inverse.problem import Data, Layout, Measurements
+from ..pest.observations import Observations
+from ..pest.parameters import Parameters
+from ..prior.latent import LatentPrior
+from ..surrogate.blend import Surrogate
+from .format_1.surrogate import Format1Predictor
+from .numerics import expansion_from, prior_from, prior_tree, surrogate_from, surrogate_tree
+from .tree import Tree, reading_tree, write_tree
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A trained surrogate, with all that is needed to predict, or to condition it on other data."""
+
+    parameters: Parameters
+    columns: Ints
+    """The parameters that vary."""
+    clipped: bool
+    prior: LatentPrior
+    observations: Observations
+    weights: Floats
+    noise_sd: Floats
+    """Of the draws that perturb the data."""
+    data: Data
+    measurements: Measurements
+    seed: int
+    labels: list[str]
+    prior_values: Floats
+    """Of the labelled realizations."""
+    kinds: tuple[str, ...]
+    learns_error: bool
+    predictor: Surrogate | Format1Predictor
+    original: bytes = b""
+    """The file itself, if it is of format 1."""
+
+
+def write_surrogate(path: Path, saved: Saved) -> None:
+    if isinstance(saved.predictor, Format1Predictor):
+        with replacing(path) as stream:
+            stream.write(saved.original)
+        return
+    parameters, data, layout, found = (
+        saved.parameters,
+        saved.data,
+        saved.data.layout,
+        saved.measurements,
+    )
+    tree = {
+        "parameters": {
+            "table": parameters.table,
+            "group_order": parameters.group_order,
+            "enforce_tied_bounds": parameters.enforce_tied_bounds,
+        },
+        "columns": saved.columns,
+        "clipped": saved.clipped,
+        "prior": prior_tree(saved.prior),
+        "observations": {
+            "table": saved.observations.table,
+            "group_order": saved.observations.group_order,
+        },
+        "weights": saved.weights,
+        "noise_sd": saved.noise_sd,
+        "data": {
+            "observed": data.observed,
+            "sd": data.sd,
+            "layout": {
+                "families": layout.families,
+                "series": layout.series,
+                "times": layout.times,
+                "places": layout.places,
+            },
+            "lower": data.lower,
+            "upper": data.upper,
+            "correlated": data.correlated,
+            "model_error_variance": data.model_error_variance,
+            "log": data.log,
+            "sqrt": data.root,
+            "free": data.free,
+        },
+        "measurements": {"columns": found.columns, "values": found.values, "sd": found.sd},
+        "seed": saved.seed,
+        "labels": saved.labels,
+        "prior_values": saved.prior_values,
+        "kinds": saved.kinds,
+        "learns_error": saved.learns_error,
+        "surrogate": surrogate_tree(saved.predictor),
+    }
+    write_tree(path, "surrogate", tree)
+
+
+def read_surrogate(path: Path) -> Saved:
+    with reading_tree(path, "surrogate") as (version, tree):
+        if version == 1:
+            return _of_format_1(tree, path.read_bytes())
+        data = tree["data"]
+        layout = Layout(*(data["layout"][key] for key in ("families", "series", "times", "places")))
+        rest = ("lower", "upper", "correlated", "model_error_variance", "log", "sqrt", "free")
+        return Saved(
+            _parameters_from(tree["parameters"]),
+            tree["columns"],
+            tree["clipped"],
+            prior_from(tree["prior"]),
+            _observations_from(tree["observations"]),
+            tree["weights"],
+            tree["noise_sd"],
+            Data(data["observed"], data["sd"], layout, *(data[key] for key in rest)),
+            _measurements_from(tree["measurements"]),
+            tree["seed"],
+            tree["labels"],
+            tree["prior_values"],
+            tuple(tree["kinds"]),
+            tree["learns_error"],
+            surrogate_from(tree["surrogate"]),
+        )
+
+
+def _of_format_1(tree: Tree, original: bytes) -> Saved:
+    conditioning = tree["conditioning"]
+    space, noise, extras, weights = (
+        conditioning[key] for key in ("space", "noise", "extras", "weights")
+    )
+    parameters, columns = _parameters_from(space["parameters"]), space["columns"]
+    observations, expansion = (
+        _observations_from(conditioning["observations"]),
+        expansion_from(space["expansion"]),
+    )
+    prior_values = expansion.expand(tree["anchors"])
+    unbounded = (np.full(len(columns), far) for far in (-np.inf, np.inf))
+    bounds = (parameters.transform(bound[columns], columns) for bound in parameters.bounds)
+    lower, upper = bounds if space["clipped"] else unbounded
+    fixed = prior_values[:, len(parameters.adjustable) :].round(10)
+    sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
+    layout = Layout.unknown(pd.factorize(observations.table["obgnme"])[0])
+    limits = observations.satisfying(np.full(len(weights), np.nan))
+    data = replace(
+        Data.plain(observations["obsval"], sd, layout),
+        lower=limits[0],
+        upper=limits[1],
+        correlated=noise["correlated"],
+        model_error_variance=extras["model_error_variance"],
+        log=extras["log"],
+        root=extras["root"],
+        free=~(extras["log"] | extras["root"]),
+    )
+    return Saved(
+        parameters,
+        columns,
+        space["clipped"],
+        LatentPrior(expansion, space["groups"], lower, upper, fixed),
+        observations,
+        weights,
+        noise["sd"],
+        data,
+        _measurements_from(extras["measurements"]),
+        noise["seed"],
+        tree["labels"],
+        prior_values,
+        ("networks", "kernel"),
+        False,
+        Format1Predictor(tree["trained"]),
+        original,
+    )
+
+
+def _parameters_from(tree: Tree) -> Parameters:
+    return Parameters(tree["table"], tree["group_order"], tree["enforce_tied_bounds"])
+
+
+def _observations_from(tree: Tree) -> Observations:
+    return Observations(tree["table"], tree["group_order"])
+
+
+def _measurements_from(tree: Tree) -> Measurements:
+    return Measurements(tree["columns"], tree["values"], tree["sd"])

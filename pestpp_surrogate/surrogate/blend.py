@@ -1,0 +1,311 @@
+"""The surrogate of `auto`: every kind, fitted to every patch, and blended by held-out error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.optimize
+
+from ..arrays import Floats, Ints, in_parts
+from ..cores import in_parallel
+from ..prior.expansion import Expansion
+from .features import Features, Geometry
+from .kernel.regression import fit_kernels
+from .kernel.tuning import Tuning
+from .kind import Fit, Linearize, PatchRuns, Train
+from .localization import localize, plain_inverse, regular_runs, tune_for_all
+from .networks.localized import fit_networks
+from .training import Runs, Validation, require_response, without_outliers
+from .transforms import Outputs, Transforms, choose_transforms
+
+KINDS: dict[str, Train] = {"networks": fit_networks, "kernel": fit_kernels}
+BLEND = "blend"
+_LEAST_SHARE = 0.1
+"""A kind with less in a patch is left out of it: the gain is under 1%, and its slopes cost time."""
+_OLDER, _SHRINKAGE = 0.6, 0.1
+"""The recent runs give the size of each term's error, but are fewer than the terms. So this share
+of the correlations comes from all runs, and the result is shrunk this far towards its diagonal."""
+_MOST_INFLATION = 4.0
+"""A few odd runs must not stop all progress."""
+
+
+@dataclass(frozen=True)
+class FittedPatch:
+    features: Features
+    runs: PatchRuns
+    fits: dict[str, Fit]
+    shares: dict[str, float]
+    """Of the kinds that are in use here."""
+
+    def blend(self, of: Callable[[Fit], Floats]) -> Floats:
+        return sum(share * of(self.fits[kind]) for kind, share in self.shares.items())  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """Maps parameter values to eta, the KL terms of the transformed outputs."""
+
+    geometry: Geometry
+    centre: Floats
+    runs: Runs
+    """With transformed outputs."""
+    transforms: Transforms
+    noise_sd: Floats
+    """Transformed; NaN for an output with no weight."""
+    basis: Expansion
+    patches: list[FittedPatch]
+    unseen: np.ndarray
+    tuning: Tuning
+    """The next round starts from it."""
+
+    @cached_property
+    def eta(self) -> Floats:
+        return np.hstack([patch.runs.eta for patch in self.patches])
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Held-out error in eta of every run."""
+        return np.hstack([patch.blend(lambda fit: fit.errors) for patch in self.patches])
+
+    @cached_property
+    def inflation(self) -> float:
+        """By how much those errors understate the error on a new run."""
+        recent, errors = self.runs.recent, self.errors
+        seen, unseen = recent & ~self.unseen, recent & self.unseen
+        if not (seen.any() and unseen.any()):
+            return 1.0
+        variance = np.mean(errors[recent] ** 2, axis=0).clip(1e-300)
+        log_size = np.log(np.mean(errors**2 / variance, axis=1).clip(1e-300)) / 2
+        return float(
+            np.exp(log_size[unseen].mean() - log_size[seen].mean()).clip(1, _MOST_INFLATION)
+        )
+
+    @cached_property
+    def misses(self) -> Floats:
+        """Held-out error in every transformed output, of the recent runs."""
+        recent = self.runs.recent
+        return self.runs.outputs[recent] - self.basis.expand((self.eta - self.errors)[recent])
+
+    @cached_property
+    def error_sd(self) -> Floats:
+        """Of every transformed output, on a new run like the recent ones."""
+        return self.inflation * np.sqrt(np.mean(without_outliers(self.misses) ** 2, axis=0))
+
+    @cached_property
+    def error_covariance(self) -> Floats:
+        """E, in eta, on a new run like the recent ones."""
+        errors = self.inflation * without_outliers(self.errors[self.runs.recent])
+        scatter = errors.T @ errors / len(errors)
+        sd = np.sqrt(scatter.diagonal()).clip(1e-150)
+        shapes = self.errors / sd
+        shapes /= np.linalg.norm(shapes, axis=1, keepdims=True).clip(1e-150)
+        shapes /= np.linalg.norm(shapes, axis=0).clip(1e-150)
+        scatter += _OLDER * (shapes.T @ shapes * np.outer(sd, sd) - scatter)
+        return (1 - _SHRINKAGE) * scatter + np.diag(_SHRINKAGE * scatter.diagonal() + 1e-24)
+
+    @cached_property
+    def weighted(self) -> Ints:
+        return np.flatnonzero(np.isfinite(self.noise_sd))
+
+    def validation(self) -> Validation:
+        """On the unseen runs, for the weighted outputs, in units of their noise."""
+        weighted, unseen = self.weighted, self.unseen[self.runs.recent]
+        errors = self.misses[unseen] if unseen.any() else self.misses
+        sd = np.tile(self.error_sd, (len(errors), 1))
+        return Validation(*(v[:, weighted] / self.noise_sd[weighted] for v in (errors, sd)))
+
+    def native_runs(self) -> Runs:
+        return replace(self.runs, outputs=self.transforms.backward(self.runs.outputs))
+
+    def kind_scores(self) -> dict[str, tuple[float, float]]:
+        """For each kind and their blend: the share, and the rms held-out error on the recent runs
+        in units of the noise, over the weighted outputs."""
+        pairs = zip(self.patches, self.basis.blocks, strict=True)
+        patches = [patch for patch, block in pairs if np.isfinite(self.noise_sd[block.columns[0]])]
+
+        def error(errors: list[Floats]) -> float:
+            scaled = np.hstack(
+                [e[self.runs.recent] * p.runs.sd for e, p in zip(errors, patches, strict=True)]
+            )
+            return float(np.sqrt(np.sum(scaled**2) / len(scaled) / len(self.weighted)))
+
+        scores = {}
+        for kind in patches[0].fits:
+            share = float(np.mean([patch.shares.get(kind, 0.0) for patch in patches]))
+            scores[kind] = share, error([patch.fits[kind].errors for patch in patches])
+        return scores | {BLEND: (1.0, error([p.blend(lambda fit: fit.errors) for p in patches]))}
+
+    def standardized(self, values: Floats) -> Floats:
+        return self.geometry.standardized(values, self.centre)
+
+    def predict_terms(self, values: Floats) -> Floats:
+        standard = self.standardized(values)
+
+        def of(patch: FittedPatch) -> Floats:
+            features = patch.features(standard)
+            return patch.blend(lambda fit: fit.predict(features))
+
+        return np.hstack(in_parallel(of, self.patches))
+
+    def predict(self, values: Floats) -> tuple[Floats, Floats]:
+        """Every output in the model's units, and the sd of its error."""
+        mean, sd = np.empty((2, len(values), len(self.noise_sd)))
+        for part in in_parts(len(values), 100):
+            transformed = self.basis.expand(self.predict_terms(values[part]))
+            error_sd = self.error_sd * self._error_ratio(values[part])
+            mean[part] = self.transforms.backward(transformed)
+            sd[part] = self.transforms.backward_sd(transformed, error_sd)
+        return mean, sd
+
+    def _error_ratio(self, values: Floats) -> Floats:
+        """The kernel's predictive sd, over its held-out sd at the recent runs."""
+        standard, ratio = self.standardized(values), np.ones((len(values), len(self.noise_sd)))
+        for patch, block in zip(self.patches, self.basis.blocks, strict=True):
+            runs, variance = patch.runs, patch.runs.variance(patch.features(standard))
+            once = np.unique(runs.realizations, return_inverse=True, return_counts=True)
+            alone = runs.recent & (once[2][once[1]] == 1)
+            typical = np.median(1 / runs.inverse.diagonal()[alone if alone.any() else runs.recent])
+            ratio[:, block.columns] = np.sqrt((variance + runs.kernel.nugget) / typical)[:, None]
+        return ratio
+
+    def slopes(self, values: Floats) -> Floats:
+        """d eta / d value, averaged over the rows: (terms, parameters)."""
+        standard = self.standardized(values)
+
+        def of(patch: FittedPatch) -> Floats:
+            features = patch.features(standard)
+            return patch.features.pull_back(patch.blend(lambda fit: fit.slopes(features)))
+
+        slopes = np.vstack(in_parallel(of, self.patches))
+        slopes /= self.geometry.sd
+        return slopes
+
+    def along(self, directions: Floats) -> list[Floats]:
+        """Each patch's features of these changes of the values."""
+        standard = self.geometry.standardized(directions, 0.0)
+        return in_parallel(lambda patch: patch.features(standard), self.patches)
+
+    def serve(self, realizations: Ints, anchored: bool, along: list[Floats]) -> Linearize:
+        """As `Fit.serve`, for all patches, from parameter values."""
+        served = [
+            [
+                (s, patch.fits[k].serve(realizations, anchored, directions))
+                for k, s in patch.shares.items()
+            ]
+            for patch, directions in zip(self.patches, along, strict=True)
+        ]
+
+        def linearize(rows: Ints, values: Floats) -> tuple[Floats, Floats]:
+            standard = self.standardized(values)
+            eta = np.zeros((len(rows), self.basis.terms))
+            jacobian = np.zeros((*eta.shape, len(along[0])))
+            for patch, kinds, (span, _) in zip(
+                self.patches, served, self.basis.spans(), strict=True
+            ):
+                features = patch.features(standard)
+                for share, of_kind in kinds:
+                    found, slopes = of_kind(rows, features)
+                    eta[:, span] += share * found
+                    jacobian[:, span] += share * slopes
+            return eta, jacobian
+
+        return linearize
+
+    def unseen_error(self, values: Floats, precision: Floats) -> Floats:
+        """The misfit that the kernel expects its error to add at each row of `values`; as
+        `step_error`, with the variance of its prediction in place of that of its slope."""
+        standard, total = self.standardized(values), np.zeros(len(values))
+        for patch, (span, _) in zip(self.patches, self.basis.spans(), strict=True):
+            size = np.vdot(precision[span, span], patch.runs.signal)
+            total += size * patch.runs.variance(patch.features(standard))
+        return total
+
+    def step_error(self, values: Floats, along: list[Floats], precision: Floats) -> Floats:
+        """D, such that m' D m is the misfit that the surrogate's error is expected to add when a
+        realization moves by m from its own run. It is small within the span of the runs.
+
+            D = sum over patches of  tr(precision B) * cov(slope along the directions | runs)
+
+        B is the covariance of the patch's terms, and the slope's is that of the kernel, averaged
+        over the rows of `values`. `precision` is the Hessian of the misfit in eta.
+        """
+        standard = self.standardized(values)
+        total = np.zeros((len(along[0]),) * 2)
+        for patch, directions, (span, _) in zip(
+            self.patches, along, self.basis.spans(), strict=True
+        ):
+            runs, kernel, features = patch.runs, patch.runs.kernel, patch.features(standard)
+            curvature = kernel.amplitude / kernel.length**2
+            radial = kernel.radial(
+                runs.products(features), np.sum(features**2, axis=1), runs.squares
+            )
+            by_run, explained = runs.products(directions), 0.0
+            for pull, here in zip(curvature * radial**3, features @ directions.T, strict=True):
+                cross = by_run * (1 + pull) - np.outer(here, pull)
+                explained += cross @ runs.inverse @ cross.T / len(features)
+            slope = (1 + curvature) * directions @ directions.T - explained
+            total += np.vdot(precision[span, span], runs.signal) * slope
+        size, axes = np.linalg.eigh(total)
+        return axes * size.clip(0) @ axes.T
+
+
+def train(
+    geometry: Geometry,
+    runs: Runs,
+    known: Outputs,
+    kinds: tuple[str, ...],
+    rng: np.random.Generator,
+    start: Tuning | None = None,
+) -> Surrogate:
+    require_response(runs, known.noise_sd)
+    runs, weighted = runs.affordable(), np.isfinite(known.noise_sd)
+    centre = runs.values[runs.recent].mean(axis=0, dtype=float)
+    standard = geometry.standardized(runs.values, centre)
+
+    def as_data(transforms: Transforms) -> tuple[Floats, Floats, Floats]:
+        outputs = transforms.forward(runs.outputs)
+        noise_sd = transforms.forward_sd(known.observed, known.noise_sd)
+        return outputs, noise_sd, outputs[:, weighted] / noise_sd[weighted]
+
+    data = as_data(Transforms.stated(known.log, known.root, runs.outputs))[2]
+    start = start or tune_for_all(geometry, standard, data, None)
+    inverse = plain_inverse(geometry, standard, start)
+    transforms = choose_transforms(known, runs.outputs, inverse, runs.recent)
+    outputs, noise_sd, data = as_data(transforms)
+    runs = replace(runs, outputs=outputs)
+    regular = regular_runs(inverse, runs, data)
+    tuning = tune_for_all(geometry, standard[regular], data[regular], start)
+    found = localize(geometry, standard, runs, regular, noise_sd, tuning)
+
+    eta = found.basis.project(outputs)
+    inputs = in_parallel(lambda patch: patch.features(standard), found.patches)
+    seen = [
+        PatchRuns(features, eta[:, span], block.sd, runs.realizations, runs.recent, patch.kernel)
+        for features, patch, (span, block) in zip(
+            inputs, found.patches, found.basis.spans(), strict=True
+        )
+    ]
+    in_parallel(lambda patch_runs: patch_runs.inverse, seen)
+    fitted = {kind: KINDS[kind](seen, len(kinds) == 1, rng) for kind in kinds}
+
+    def blended(at: int) -> FittedPatch:
+        fits = {kind: fitted[kind][at] for kind in kinds}
+        shares = _shares(fits, seen[at].sd, runs.recent & regular)
+        return FittedPatch(found.patches[at].features, seen[at], fits, shares)
+
+    patches = in_parallel(blended, range(len(seen)))
+    return Surrogate(
+        geometry, centre, runs, transforms, noise_sd, found.basis, patches, found.unseen, tuning
+    )
+
+
+def _shares(fits: dict[str, Fit], sd: Floats, judged: np.ndarray) -> dict[str, float]:
+    """The blend with the least held-out error (stacking; Breiman, 1996)."""
+    errors = np.array([(fit.errors[judged] * sd).ravel() for fit in fits.values()]).T
+    errors /= max(float(np.linalg.norm(errors, axis=0).min()), 1e-150)
+    # Non-negative least squares, with a heavy last row that makes the shares add up to one.
+    matrix = np.vstack([np.linalg.qr(errors, mode="r"), np.full(len(fits), 1e3)])
+    shares = scipy.optimize.nnls(matrix, np.r_[np.zeros(len(matrix) - 1), 1e3])[0]
+    shares[shares < min(_LEAST_SHARE, shares.max())] = 0.0
+    return {kind: float(s / shares.sum()) for kind, s in zip(fits, shares, strict=True) if s}

@@ -1,0 +1,151 @@
+"""Learns which parameters each patch of outputs responds to. It needs no coordinates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, Mask, evenly
+from ..cores import in_parallel
+from ..prior.expansion import Expansion
+from .features import Features, Geometry
+from .kernel.function import Kernel, slack_for_outliers
+from .kernel.tuning import Tuning, tune
+from .patches import patched_basis
+from .training import Runs
+
+_MOST_TUNING_RUNS = 200
+"""Tuning inverts a matrix of this size dozens of times; more runs change its result little."""
+_MOST_LOCALIZING_RUNS = 600
+"""Each patch inverts a matrix of this size at each step."""
+_STEPS = 2
+"""Of reweighting. Further ones follow the noise in the slopes, and raise the held-out error."""
+_EVERYWHERE = 0.5
+"""The share of the prior variance of the slopes that stays spread over all parameters, so that a
+response that the first fit missed can still be learned."""
+_TERMS = 8
+"""Leading terms of a patch whose slopes count; later ones are mostly surrogate error."""
+_SMOOTHING_MODES = 60
+"""Squared slopes are noisy, so mode k of their map is damped by exp(-k / this)."""
+
+
+@dataclass(frozen=True)
+class Patch:
+    features: Features
+    kernel: Kernel
+
+
+@dataclass(frozen=True)
+class Localization:
+    basis: Expansion
+    """The KL terms of the outputs, with one block for each patch."""
+    patches: list[Patch]
+    unseen: Mask
+    """Runs that took no part. Only their held-out errors are not flattered by the localization."""
+
+
+def tune_for_all(
+    geometry: Geometry, standard: Floats, data: Floats, start: Tuning | None
+) -> Tuning:
+    """One kernel for all the data, with no localization."""
+    even = geometry.even_weights()
+    rows = evenly(np.arange(len(standard)), _MOST_TUNING_RUNS)
+    start = start or Tuning(Kernel(), even)
+    grams = geometry.band_grams(standard[rows])
+    grams /= max(np.einsum("b,bii->", start.weights, grams) / len(rows), 1e-300)
+    return tune(grams, data[rows], start, even, 30)
+
+
+def plain_inverse(geometry: Geometry, standard: Floats, tuning: Tuning) -> Floats:
+    features = _normalized(Features(geometry, tuning.weights), standard)[1]
+    return tuning.kernel.inverse(_gram(features))
+
+
+def regular_runs(inverse: Floats, runs: Runs, data: Floats) -> Mask:
+    """False for outliers, which would mislead the tuning and the localization."""
+    if not runs.are_concentrated:
+        return np.ones(len(runs), bool)
+    return slack_for_outliers(inverse, data - np.median(data, axis=0)) == 0
+
+
+def localize(
+    geometry: Geometry,
+    standard: Floats,
+    runs: Runs,
+    regular: Mask,
+    noise_sd: Floats,
+    tuning: Tuning,
+) -> Localization:
+    """Every fourth of the recent realizations is left unseen."""
+    unseen = np.isin(runs.realizations, np.unique(runs.realizations[runs.recent])[3::4][:30])
+    rows = evenly(np.flatnonzero(regular & ~unseen), _MOST_LOCALIZING_RUNS)
+    standard, outputs = standard[rows], runs.outputs[rows]
+    inverse = plain_inverse(geometry, standard, tuning)
+    errors = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
+    basis = patched_basis(runs.outputs, errors, noise_sd, geometry.width * len(runs))
+    signals = basis.project(outputs) * basis.sd
+    plain = _normalized(Features(geometry, tuning.weights), standard)
+    patches = in_parallel(
+        lambda signal: _localize_patch(*plain, inverse, tuning.kernel, standard, signal),
+        [signals[:, span] for span, _ in basis.spans()],
+    )
+    return Localization(basis, patches, unseen)
+
+
+def _localize_patch(
+    features: Features,
+    inputs: Floats,
+    inverse: Floats,
+    kernel: Kernel,
+    standard: Floats,
+    signals: Floats,
+) -> Patch:
+    """Weights each parameter by the squared slope of the fit so far, and fits again:
+
+        localization^2 = e + (1 - e) * (slope^2 / its mean in the group) * (the group's relevance)
+
+    A group's relevance is the squared length of its coefficients, over what the kernel expects of
+    that length, tr(X' K^-1 X). This is the fixed-point update of relevance determination (MacKay,
+    1992), damped by e.
+    """
+    geometry, groups = features.geometry, features.geometry.groups
+    owners = np.concatenate([np.full(part.bands.shape[1], part.group) for part in geometry.parts])
+    expected = np.bincount(owners, np.sum(inputs * (inverse @ inputs), axis=0), groups.max() + 1)
+    # Weak terms count too, as far as they rise above 3 noise sd: they inform other parameters. A
+    # power of 1 would give all the same say, and 0 would leave it to the strongest.
+    signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 3) ** 0.7
+    for step in range(_STEPS):
+        if step:
+            inverse = kernel.inverse(_gram(inputs))
+        coefficients = (inverse @ signals[:, :_TERMS]).T @ inputs
+        found = np.bincount(owners, np.sum(coefficients**2, axis=0), len(expected))
+        by_group = found / expected.clip(1e-300) * expected.sum() / max(found.sum(), 1e-300)
+        slopes = _smoothed(geometry, np.sum(features.pull_back(coefficients) ** 2, axis=0))
+        mean_slope = np.bincount(groups, slopes) / np.bincount(groups)
+        relevance = slopes / mean_slope.clip(1e-300)[groups] * by_group[groups]
+        localization = np.sqrt(_EVERYWHERE + (1 - _EVERYWHERE) * relevance).astype(np.float32)
+        features, inputs = _normalized(replace(features, localization=localization), standard)
+    rows, one = evenly(np.arange(len(inputs)), _MOST_TUNING_RUNS), np.ones(1)
+    tuned = tune(_gram(inputs[rows])[None], signals[rows], Tuning(kernel, one), one, 12)
+    return Patch(features, tuned.kernel)
+
+
+def _smoothed(geometry: Geometry, squares: Floats) -> Floats:
+    for part in geometry.parts:
+        if part.modes is not None:
+            mean = squares[part.columns].mean()
+            terms = part.modes @ (squares[part.columns] - mean).astype(part.modes.dtype)
+            terms *= np.exp(-np.arange(len(terms)) / _SMOOTHING_MODES)
+            squares[part.columns] = (mean + terms @ part.modes).clip(0)
+    return squares
+
+
+def _normalized(features: Features, standard: Floats) -> tuple[Features, Floats]:
+    """Scaled so that the runs' features have a mean square length of one; and those features."""
+    inputs = features(standard)
+    size = max(float(np.vdot(inputs, inputs)) / len(inputs), 1e-300)
+    inputs /= np.sqrt(size)
+    return replace(features, weights=features.weights / size), inputs
+
+
+def _gram(inputs: Floats) -> Floats:
+    return (inputs @ inputs.T).astype(float, copy=False)

@@ -1,0 +1,1 @@
+"""The KL-DNN ensembles. Only their training imports TensorFlow."""

@@ -1,0 +1,155 @@
+"""Trains the members of an ensemble together, as one batch, with TensorFlow."""
+
+import numpy as np
+
+from ...arrays import Floats
+from .backend import Tensor, compiled, tf
+from .layers import Loss, Networks
+
+_BATCH = 64
+"""Runs in one step. More cost time, and the last exact solve removes most of the noise."""
+_STEPS_PER_CALL = 50
+"""Enough to hide the cost of a call, and few enough for Ctrl-C to be heard."""
+_MEMBERS_PER_CALL = 128
+"""Bounds the memory of the perturbed targets."""
+_LEARNING_RATE = 0.05
+"""In units of sigma_theta; it rises over 30 steps, then falls to zero along a cosine."""
+
+
+def train(
+    inputs: Floats,
+    targets: Floats,
+    loss: Loss,
+    *,
+    width: int,
+    steps: int,
+    rng: np.random.Generator,
+) -> Networks:
+    """Adam on all weights, between two exact solves for the last layer, in which the loss is
+    quadratic."""
+    trained = []
+    for first in range(0, len(loss.rows), _MEMBERS_PER_CALL):
+        chosen = slice(first, first + _MEMBERS_PER_CALL)
+        batch = Loss(*(field[chosen] for field in vars(loss).values()))
+        trained.append(_train_batch(inputs, targets, batch, width, steps, rng))
+    return Networks(*(np.concatenate(layers) for layers in zip(*trained, strict=True)))
+
+
+def _affine(x: Tensor, layer: Tensor) -> Tensor:
+    return tf.matmul(x, layer[:, :-1]) + layer[:, -1:]
+
+
+def _forward(layers: list[Tensor], inputs: Tensor) -> Tensor:
+    """`Networks.predict`, in TensorFlow."""
+    root = float(np.sqrt(layers[1].shape[2]))
+    hidden = tf.nn.silu(_affine(tf.nn.silu(_affine(inputs, layers[0])) / root, layers[1])) / root
+    return _affine(tf.concat([hidden, inputs], axis=2), layers[2])
+
+
+def _train_batch(
+    inputs: Floats,
+    targets: Floats,
+    loss: Loss,
+    width: int,
+    steps: int,
+    rng: np.random.Generator,
+) -> list[Floats]:
+    def normal(sd: Floats, shape: tuple[int, ...]) -> Floats:
+        return rng.standard_normal((len(sd), *shape), np.float32) * sd.astype(np.float32)
+
+    size, outputs = inputs.shape[1], targets.shape[1]
+    shapes = [(size + 1, width), (width + 1, width), (width + size + 1, outputs)]
+    weight_sd = np.sqrt(loss.weight_variance)[:, None, None]
+    drawn = loss.randomized[:, None, None]
+    anchors = [normal(weight_sd * drawn, shape) for shape in shapes]
+    perturbed = normal(np.sqrt(loss.error_variance)[:, None] * drawn, targets.shape)
+    perturbed += targets
+    # A randomized member starts at its anchor, which is a random start of its own.
+    layers = [
+        np.where(drawn, anchor, normal(weight_sd, shape))
+        for anchor, shape in zip(anchors, shapes, strict=True)
+    ]
+    layers[2] = _solve_last_layer(layers, anchors[2], inputs, perturbed, loss)
+    layers = _descend(layers, anchors, inputs, perturbed, loss, steps, rng)
+    layers[2] = _solve_last_layer(layers, anchors[2], inputs, perturbed, loss)
+    return layers
+
+
+def _solve_last_layer(
+    layers: list[Floats], anchor: Floats, inputs: Floats, targets: Floats, loss: Loss
+) -> Floats:
+    last = np.empty_like(anchor)
+    for member, rows in enumerate(loss.rows):
+        hidden = Networks(*layers).take(slice(member, member + 1)).hidden(inputs[rows])[0]
+        features = np.c_[hidden, inputs[rows], np.ones(len(hidden))]
+        squares, axes = np.linalg.eigh(features.T @ features)
+        pull = axes.T @ (features.T @ (targets[member, rows] - features @ anchor[member]))
+        ridge = loss.error_variance[member] / loss.weight_variance[member]
+        last[member] = anchor[member] + axes @ (pull / (squares.clip(0)[:, None] + ridge))
+    return last
+
+
+def _descend(
+    layers: list[Floats],
+    anchors: list[Floats],
+    inputs: Floats,
+    targets: Floats,
+    loss: Loss,
+    steps: int,
+    rng: np.random.Generator,
+) -> list[Floats]:
+    # XLA compiles once per shape: padding lets the rounds of a job share one program.
+    runs, outputs = targets.shape[1:]
+    extra_runs, extra_outputs = -runs % 1024, -outputs % 64 if outputs > 16 else 16 - outputs
+
+    def padded(array: Floats, *extra: int) -> Tensor:
+        return tf.constant(np.pad(array, [(0, count) for count in extra]), tf.float32)
+
+    def padded_layers(arrays: list[Floats]) -> list[Tensor]:
+        extras = (0, 0, extra_outputs)
+        return [padded(array, 0, 0, extra) for array, extra in zip(arrays, extras, strict=True)]
+
+    # The loss is divided by its data term's natural size, to stay within float32.
+    precision = 1 / loss.error_variance
+    size = precision.mean(axis=1) * loss.rows.sum(axis=1)
+    data = (
+        padded(inputs, extra_runs, 0),
+        padded(targets, 0, extra_runs, extra_outputs),
+        padded((precision / precision.mean(axis=1, keepdims=True))[:, None], 0, 0, extra_outputs),
+        padded((1 / (loss.weight_variance * size))[:, None, None], 0, 0, 0),
+        padded_layers(anchors),
+    )
+    weights = padded_layers(layers)
+    state = [weights, *([tf.zeros_like(layer) for layer in weights] for _ in range(2))]
+    allowed = [np.flatnonzero(rows) for rows in loss.rows]
+    for done in range(0, steps, _STEPS_PER_CALL):
+        batches = np.stack([rng.choice(rows, (_STEPS_PER_CALL, _BATCH)) for rows in allowed], 1)
+        count = done + 1.0 + np.arange(_STEPS_PER_CALL)
+        rate = _LEARNING_RATE * np.minimum(count / 30, np.cos(np.pi / 2 * count / (steps + 1)) ** 2)
+        rate *= np.sqrt(1 - 0.99**count) / (1 - 0.9**count)
+        rates = np.outer(rate, np.sqrt(loss.weight_variance))[..., None, None]
+        state = _adam(state, data, tf.constant(batches, tf.int32), tf.constant(rates, tf.float32))
+    first, second, last = (layer.numpy() for layer in state[0])
+    return [first, second, last[..., :outputs]]
+
+
+@compiled
+def _adam(state: list[Tensor], data: Tensor, batches: Tensor, rates: Tensor) -> list[Tensor]:
+    inputs, targets, precision, decay, anchors = data
+
+    def step(i: Tensor, weights: Tensor, means: Tensor, squares: Tensor) -> list[Tensor]:
+        with tf.GradientTape() as tape:
+            tape.watch(weights)
+            error = _forward(weights, tf.gather(inputs, batches[i]))
+            error -= tf.gather(targets, batches[i], batch_dims=1)
+            misfit = tf.reduce_sum(precision * error**2) / (2 * _BATCH)
+        updated = []
+        for weight, anchor, mean, square, slope in zip(
+            weights, anchors, means, squares, tape.gradient(misfit, weights), strict=True
+        ):
+            slope += decay * (weight - anchor)
+            mean, square = 0.9 * mean + 0.1 * slope, 0.99 * square + 0.01 * slope**2
+            updated.append((weight - rates[i] * mean / (tf.sqrt(square) + 1e-8), mean, square))
+        return [i + 1, *map(list, zip(*updated, strict=True))]
+
+    return list(tf.while_loop(lambda i, *_: i < _STEPS_PER_CALL, step, [0, *state])[1:])
