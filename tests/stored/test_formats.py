@@ -1,6 +1,6 @@
-"""What was stored in format version 1 must open in every later release.
+"""What was stored in any format version must open in every later release.
 
-Never write `format_1/` again: add a folder for a new version, and migrate the old.
+Never write a `format_*` folder again: add one for a new version, and migrate the old.
 """
 
 import shutil
@@ -14,24 +14,46 @@ from toy import frame
 import pestpp_surrogate
 from pestpp_surrogate import InputError, Surrogate, files
 
-STORED = Path(__file__).parents[1] / "format_1"
+TESTS = Path(__file__).parents[1]
+STORED = TESTS / "format_1"
+VERSIONS = range(1, files.FORMAT_VERSION + 1)
 
 
-def expected(name):
-    return pd.read_csv(STORED / f"expected.{name}.csv", index_col=0, dtype={"real_name": str})
+def expected(version, name):
+    path = TESTS / f"format_{version}" / f"expected.{name}.csv"
+    return pd.read_csv(path, index_col=0, dtype={"real_name": str})
 
 
-def test_a_version_1_store_resumes_and_continues(tmp_path):
-    case = shutil.copytree(STORED / "case", tmp_path / "case") / "case.pst"
+@pytest.mark.slow
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_finished_store_resumes_and_continues(tmp_path, version):
+    case = shutil.copytree(TESTS / f"format_{version}" / "case", tmp_path / "case") / "case.pst"
     result = pestpp_surrogate.run(case)
     assert (result.runs["spent"], result.runs["failed"], result.runs["launched_now"]) == (24, 2, 0)
-    np.testing.assert_allclose(frame(result.parameters), expected("par"), rtol=1e-9)
+    np.testing.assert_allclose(frame(result.parameters), expected(version, "par"), rtol=1e-9)
     assert pestpp_surrogate.run(case, budget=34).runs["launched_now"] == 10
 
 
-def test_a_version_1_surrogate_predicts_and_conditions():
-    surrogate = Surrogate.load(STORED / "surrogate.npz")
-    np.testing.assert_allclose(surrogate.predict(expected("par")), expected("predicted"), rtol=1e-5)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["format_1_interrupted", "format_2/interrupted"])
+def test_a_job_killed_within_an_iteration_loses_no_run_and_repeats_none(tmp_path, name):
+    folder = shutil.copytree(TESTS / name, tmp_path / "case")
+    runs = folder / "case_kldnn.store" / "runs"
+    before = {path.name: path.read_bytes() for path in runs.iterdir()}
+    result = pestpp_surrogate.run(folder / "case.pst")
+    assert 0 < result.runs["launched_now"] == 24 - len(before)
+    after = {path.name: path.read_bytes() for path in runs.iterdir()}
+    assert before.items() <= after.items()
+    assert len({name.partition("-")[0] for name in after}) == 24
+    assert len(list((folder / "case_kldnn.store" / "rounds").iterdir())) == 1
+    assert frame(result.observations)["head"].mean() == pytest.approx(1.1, abs=0.06)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_stored_surrogate_predicts_and_conditions(version):
+    surrogate = Surrogate.load(TESTS / f"format_{version}" / "surrogate.npz")
+    predicted = surrogate.predict(expected(version, "par"))
+    np.testing.assert_allclose(predicted, expected(version, "predicted"), rtol=1e-5)
     posterior = surrogate.condition({"head": 1.2}, {"flow": 0.0}, reals=30)
     assert frame(posterior.predicted)["head"].mean() == pytest.approx(1.2, abs=0.1)
 
