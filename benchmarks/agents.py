@@ -13,7 +13,7 @@ import time
 import numpy as np
 from harness import WORK, example, once
 
-from pestpp_surrogate.job.case import Sources, load_case
+from pestpp_surrogate.case.reading import Sources, load_case
 from pestpp_surrogate.job.session import open_session
 from pestpp_surrogate.runs.launchers.panther.frames import Frame, FrameReader, Kind
 

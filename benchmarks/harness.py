@@ -43,13 +43,18 @@ def example(name: str, options: dict[str, object] | None = None, **build: Any) -
     case = WORK / name / "freyberg.pst"
     if not (WORK / name / "truth.obs.csv").exists():
         build_case(case.parent, **build)
+    set_options(case, options or {})
+    return case
+
+
+def set_options(case: Path, options: dict[str, object]) -> None:
+    """None removes an option."""
     text = case.read_text()
-    for key, value in (options or {}).items():
+    for key, value in options.items():
         text = re.sub(rf"(?m)^{key} .*\n", "", text)
         if value is not None:
             text = text.replace("keyword\n", f"keyword\n{key} {value}\n", 1)
     case.write_text(text)
-    return case
 
 
 def prior_runs(count: int) -> str:

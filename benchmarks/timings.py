@@ -8,8 +8,8 @@ import time
 import numpy as np
 from harness import WORK, example, once, timed
 
+from pestpp_surrogate.case.reading import Sources, load_case
 from pestpp_surrogate.freyberg_example.modflow import find_mf6
-from pestpp_surrogate.job.case import Sources, load_case
 from pestpp_surrogate.job.session import open_session
 
 RUNS = 300
