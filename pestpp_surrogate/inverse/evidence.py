@@ -13,7 +13,7 @@ from .auto.prediction import noise_blocks, predict_data
 from .auto.step import first_steps
 from .diagnostics import unexplained_share
 from .model_error import ModelError, prior_widening
-from .problem import Problem
+from .problem import Draws, Problem
 from .rounds import Iteration
 
 _FEWEST_TEST_RUNS = 10
@@ -44,6 +44,8 @@ class Evidence:
     """The factor on the prior's sd that the data call for."""
     shift: float
     """Of the posterior mean when the latest runs are learned too, in posterior sd."""
+    collapse: float
+    """The share of the prior's variance that is lost beyond what the data can account for."""
 
 
 def gather_evidence(
@@ -65,6 +67,7 @@ def gather_evidence(
         sets,
         width,
         _shift(problem, last, surrogate) if is_auto else np.nan,
+        _collapse(problem, last) if is_auto else 0.0,
     )
 
 
@@ -121,17 +124,36 @@ def _sites(series: Ints) -> list[Ints]:
     return sites if len(sites) > 1 else [part for part in np.array_split(sites[0], 4) if len(part)]
 
 
+def _some_delivered(problem: Problem, last: Iteration) -> tuple[Draws, Floats]:
+    """Their draws, and their posterior values."""
+    delivery, proposal = last.delivery, last.round.proposal
+    assert delivery is not None
+    draws = draws_with_error(problem, proposal.realizations, proposal.model_error, proposal.extras)
+    rows = np.flatnonzero(np.isin(draws.realizations, delivery.realizations))[:_MOST_RESAMPLED]
+    draws = draws.take(rows)
+    return draws, delivery.values[np.searchsorted(delivery.realizations, draws.realizations)]
+
+
+def _collapse(problem: Problem, last: Iteration) -> float:
+    """Each datum can remove the variance of one latent direction at most. Steps within the span of
+    few runs remove more, as a smoother's do. The paper's methods take no such steps."""
+    draws, values = _some_delivered(problem, last)
+    before, after = (
+        float(latent.var(axis=0, ddof=1).sum())
+        for latent in (draws.anchors, problem.prior.latent(values))
+    )
+    data = len(problem.data.weighted) + len(problem.measurements.columns)
+    return max(before - after - data, 0.0) / before
+
+
 def _shift(problem: Problem, last: Iteration, surrogate: Surrogate) -> float:
     """Conditions some of the same draws anew. What is left after the scatter of their own moves is
     taken out is the part that all share."""
     delivery, rng = last.delivery, np.random.default_rng([problem.seed, 6])
     assert delivery is not None
-    proposal = last.round.proposal
-    draws = draws_with_error(problem, proposal.realizations, proposal.model_error, proposal.extras)
-    rows = np.flatnonzero(np.isin(draws.realizations, delivery.realizations))[:_MOST_RESAMPLED]
-    draws = draws.take(rows)
+    draws, values = _some_delivered(problem, last)
     moves = problem.prior.values(first_steps(problem, surrogate, draws, 1.0, rng).latent)
-    moves -= delivery.values[np.searchsorted(delivery.realizations, draws.realizations)]
+    moves -= values
     variance = np.concatenate(
         [delivery.values[:, part].var(axis=0, ddof=1) for part in in_parts(moves.shape[1], 10_000)]
     )

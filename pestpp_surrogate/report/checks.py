@@ -106,6 +106,13 @@ def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Che
             "See the .0.pdc.csv file. Widen the prior, mend the model, or set ies_drop_conflicts.",
         ),
         _check(
+            "collapse",
+            "share of the prior's variance lost beyond what the data account for",
+            evidence.collapse,
+            "<= 0.3",
+            f"The fit was bought with spread: there are too few runs for these data. {_MORE_RUNS}",
+        ),
+        _check(
             "left-out data",
             "share of each site's data inside the 95% band from the other sites",
             evidence.left_out_coverage,

@@ -70,7 +70,8 @@ def test_more_independent_parameters_than_runs_are_fitted_by_corrections():
         np.median(np.sum((real_outputs(iterations[-1]) - problem.data.observed) ** 2, 1)) / 0.25
         < 30
     )
-    assert iterations[-1].delivery.values.std(axis=0).mean() > 0.9
+    # Steps in the span of 20 realizations take 6 of their 19 directions, and no more.
+    assert iterations[-1].delivery.values.std(axis=0).mean() > np.sqrt(1 - 6 / 19)
 
 
 @pytest.mark.parametrize("seed", range(3))

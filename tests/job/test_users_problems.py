@@ -158,3 +158,11 @@ def test_a_noise_ensemble_far_from_obsval_is_fitted_and_not_taken_for_blunders(t
     toy.obs["obsval"], toy.options["ies_obs_en"] = 999.0, "noise.csv"
     assert_posterior(frame(toy.write().run_function(budget=48, reals=300).parameters), *exact)
     assert "blunders" not in record(toy.folder)
+
+
+@pytest.mark.parametrize(("observations", "verdict"), [(2, "pass"), (20, "FAIL")])
+def test_a_fit_that_is_bought_with_spread_is_reported(tmp_path, observations, verdict):
+    toy = Toy(tmp_path / "wide", parameters=400, observations=observations).write()
+    result = toy.run_function(budget=72)
+    assert result.checks.loc["collapse", "verdict"] == verdict
+    assert (frame(result.parameters).std().mean() > 0.84) == (verdict == "pass")
