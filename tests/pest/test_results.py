@@ -111,7 +111,7 @@ def test_a_conflict_is_reported_and_dropped_on_request(toy, drop):
     assert toy.result("0.pdc").index.tolist() == ["o0"]
     assert (toy.result("adjusted.obs_data").loc["o0", "weight"] == 0) == drop
     assert (result.phi.median() < 30) == drop
-    assert ("taken for blunders: o0" in (toy.folder / "case_kldnn.rec").read_text()) != drop
+    assert (toy.folder / "case_kldnn.model_error.csv").exists() != drop
     as_stated = toy.run_function(budget=125, weights_as_stated=True)
     assert (as_stated.checks.loc["prior-data conflict", "verdict"] == "pass") == drop
 
