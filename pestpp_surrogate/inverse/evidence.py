@@ -12,6 +12,7 @@ from .auto.acceptance import draws_with_error
 from .auto.prediction import noise_blocks, predict_data
 from .auto.step import first_steps
 from .diagnostics import unexplained_share
+from .method import Delivery
 from .model_error import ModelError, prior_widening
 from .problem import Draws, Problem
 from .rounds import Iteration
@@ -55,6 +56,11 @@ def gather_evidence(
     delivery, proposal = last.delivery, last.round.proposal
     assert delivery is not None
     coverage, sets, width = _left_out(problem, surrogate, proposal.model_error)
+    shift, collapse = np.nan, 0.0
+    if is_auto:
+        draws, values = _some_delivered(problem, last)
+        shift = _shift(problem, delivery, surrogate, draws, values)
+        collapse = _collapse(problem, draws, values)
     return Evidence(
         len(delivery.realizations),
         len(delivery.never_moved),
@@ -66,8 +72,8 @@ def gather_evidence(
         coverage,
         sets,
         width,
-        _shift(problem, last, surrogate) if is_auto else np.nan,
-        _collapse(problem, last) if is_auto else 0.0,
+        shift,
+        collapse,
     )
 
 
@@ -134,10 +140,9 @@ def _some_delivered(problem: Problem, last: Iteration) -> tuple[Draws, Floats]:
     return draws, delivery.values[np.searchsorted(delivery.realizations, draws.realizations)]
 
 
-def _collapse(problem: Problem, last: Iteration) -> float:
+def _collapse(problem: Problem, draws: Draws, values: Floats) -> float:
     """Each datum can remove the variance of one latent direction at most. Steps within the span of
     few runs remove more, as a smoother's do. The paper's methods take no such steps."""
-    draws, values = _some_delivered(problem, last)
     before, after = (
         float(latent.var(axis=0, ddof=1).sum())
         for latent in (draws.anchors, problem.prior.latent(values))
@@ -146,12 +151,12 @@ def _collapse(problem: Problem, last: Iteration) -> float:
     return max(before - after - data, 0.0) / before
 
 
-def _shift(problem: Problem, last: Iteration, surrogate: Surrogate) -> float:
+def _shift(
+    problem: Problem, delivery: Delivery, surrogate: Surrogate, draws: Draws, values: Floats
+) -> float:
     """Conditions some of the same draws anew. What is left after the scatter of their own moves is
     taken out is the part that all share."""
-    delivery, rng = last.delivery, np.random.default_rng([problem.seed, 6])
-    assert delivery is not None
-    draws, values = _some_delivered(problem, last)
+    rng = np.random.default_rng([problem.seed, 6])
     moves = problem.prior.values(first_steps(problem, surrogate, draws, 1.0, rng).latent)
     moves -= values
     variance = np.concatenate(
