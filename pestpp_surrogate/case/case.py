@@ -22,7 +22,7 @@ from ..settings import Settings
 from ..stored.surrogate import Saved
 from ..surrogate.blend import KINDS, Surrogate
 from .pool import Pool, build_pool
-from .problem import Extras, data_of, error_sd, layout_of, problem_of
+from .problem import ErrorSizes, Extras, data_of, error_sizes, layout_of, problem_of
 from .simulator import Simulator
 
 
@@ -89,20 +89,23 @@ class Case:
     def sites(self) -> np.ndarray:
         return self._places[1]
 
+    def error_sizes(self, weights: Floats) -> ErrorSizes:
+        return error_sizes(self.noise, weights, self.adapts_weights)
+
     def data(self, weights: Floats) -> Data:
-        sd = error_sd(self.noise, weights, self.adapts_weights)[0]
-        return data_of(self.control.observations, self.noise, sd, self._places[0], self.extras)
+        sizes = self.error_sizes(weights)
+        return data_of(self.control.observations, self.noise, sizes, self._places[0], self.extras)
 
     def problem(self, weights: Floats) -> Problem:
-        scale = error_sd(self.noise, weights, self.adapts_weights)[1]
-        observations, data = self.control.observations, self.data(weights)
-        return problem_of(self.prior, observations, self.noise, data, scale, self.extras)
+        observations, sizes = self.control.observations, self.error_sizes(weights)
+        return problem_of(
+            self.prior, observations, self.noise, self.data(weights), sizes, self.extras
+        )
 
     def saved(
         self, problem: Problem, weights: Floats, surrogate: Surrogate, realizations: Ints
     ) -> Saved:
         pool, space, noise = self.prior, self.prior.space, self.noise
-        scale = error_sd(noise, weights, self.adapts_weights)[1]
         return Saved(
             parameters=space.parameters,
             columns=space.columns,
@@ -110,7 +113,7 @@ class Case:
             prior=space.latent,
             observations=self.control.observations,
             weights=weights,
-            noise_sd=noise.sd * np.where(noise.is_stated, 1.0, scale),
+            noise_sd=noise.sd * self.error_sizes(weights).noise_factor,
             data=problem.data,
             measurements=problem.measurements,
             seed=self.seed,

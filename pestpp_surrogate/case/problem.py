@@ -72,10 +72,20 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     return Extras(measurements, variances.astype(float), kinds)
 
 
-def error_sd(noise: Noise, weights: Floats, rescaled: bool) -> tuple[Floats, float]:
-    """The sd of each observation's error in the likelihood, and the scale c of the weights.
+@dataclass(frozen=True)
+class ErrorSizes:
+    sd: Floats
+    """Of each observation's error in the likelihood."""
+    scale: float = 1.0
+    """c, the size of the weights."""
+    emphasis: Floats | float = 1.0
+    """sd * weight / c."""
+    noise_factor: Floats | float = 1.0
+    """On the draws of the noise: what comes from 1 / weight is scaled as the weights are."""
 
-    Weights are often set only to balance groups. Where a noise sd is stated, it sets their size:
+
+def error_sizes(noise: Noise, weights: Floats, rescaled: bool) -> ErrorSizes:
+    """Weights are often set only to balance groups. Where a noise sd is stated, it sets their size:
 
         sd = max(c / weight, stated sd),    c = median(weight * stated sd).
 
@@ -85,11 +95,12 @@ def error_sd(noise: Noise, weights: Floats, rescaled: bool) -> tuple[Floats, flo
     sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
     stated = noise.is_stated & (weights > 0)
     if not (rescaled and stated.any()):
-        return sd, 1.0
+        return ErrorSizes(sd)
     slack = _SAMPLING_ERROR if noise.sample is not None else 1 + 1e-4
     scale = float(np.exp(np.median(np.log((weights * noise.stated_sd)[stated]))))
     scale = 1.0 if abs(np.log(scale)) < np.log(slack) / 2 else scale
-    return np.where(noise.stated_sd > slack * scale * sd, noise.stated_sd, scale * sd), scale
+    used = np.where(noise.stated_sd > slack * scale * sd, noise.stated_sd, scale * sd)
+    return ErrorSizes(used, scale, used / (scale * sd), np.where(noise.is_stated, 1.0, scale))
 
 
 def layout_of(observations: Observations) -> tuple[Layout, np.ndarray]:
@@ -108,13 +119,13 @@ def layout_of(observations: Observations) -> tuple[Layout, np.ndarray]:
 
 
 def data_of(
-    observations: Observations, noise: Noise, sd: Floats, layout: Layout, extras: Extras
+    observations: Observations, noise: Noise, sizes: ErrorSizes, layout: Layout, extras: Extras
 ) -> Data:
-    lower, upper = observations.satisfying(np.full(len(sd), np.nan))
+    lower, upper = observations.satisfying(np.full(len(sizes.sd), np.nan))
     kinds = extras.transforms
     return Data(
         observations["obsval"] if noise.centre is None else noise.centre,
-        sd,
+        sizes.sd,
         layout,
         lower,
         upper,
@@ -123,18 +134,23 @@ def data_of(
         kinds == "log",
         kinds == "sqrt",
         kinds == "",
+        sizes.emphasis,
     )
 
 
 def problem_of(
-    pool: Pool, observations: Observations, noise: Noise, data: Data, scale: float, extras: Extras
+    pool: Pool,
+    observations: Observations,
+    noise: Noise,
+    data: Data,
+    sizes: ErrorSizes,
+    extras: Extras,
 ) -> Problem:
-    """Noise that comes from 1 / weight is scaled as the weights are."""
-    factor = np.where(noise.is_stated, 1.0, scale)
-
     def noisy_data(realizations: Ints) -> Floats:
         targets = noise.targets(observations, realizations)
-        return targets if scale == 1 else data.observed + (targets - data.observed) * factor
+        if sizes.scale == 1:
+            return targets
+        return data.observed + (targets - data.observed) * sizes.noise_factor
 
     positions = pd.Index(pool.space.columns).get_indexer(extras.measurements.columns)
     measurements = replace(extras.measurements, columns=positions)

@@ -84,6 +84,12 @@ class Progress:
     errors: tuple[float, ...] = ()
     """What the surrogate's error added to the misfit per observation, in each exploring
     iteration."""
+    explored: dict[int, Position] = field(default_factory=dict)
+    """Where the exploring realizations ended."""
+    chosen: tuple[int, ...] = ()
+    """The realizations of the last pass, without its extras."""
+    excess: float = 1.0
+    """The realizations' median misfit per observation."""
     is_settled: bool = False
     """Whether the surrogate foresaw the last pass so well that another could change nothing."""
 

@@ -54,36 +54,37 @@ class Loss:
 
 
 def minimize(loss: Loss, first: Floats | None = None, origin: Floats | None = None) -> Minima:
-    """From the `first` moves, or none. A long step can end in a false minimum, far from any run, so
-    realizations that go much further or fit much worse than the best also try a start where the
-    others ended. `origin` is where each one's move is measured from."""
+    """From the `first` moves, or none. A long step can end in a false minimum, far from any run,
+    and a short one on a plateau. So a realization also tries a start where the others ended, if it
+    goes much further or fits much worse than they do, or if its loss is about as low there already.
+    `origin` is where each one's move is measured from."""
     every = np.arange(len(loss.pull))
     found = _in_batches(loss, every, np.zeros(loss.pull.shape) if first is None else first)
     lengths = np.sum(found.moves**2, axis=1)
     # The margins keep the chi-square scatter of a few terms from counting as astray or unsound.
     is_astray = lengths > 2 * np.median(lengths) + 10
-    is_sound = np.ones(len(every), bool)
-    if origin is not None:
+    if origin is None:
+        restarts = np.median(found.moves, axis=0) + np.zeros(loss.pull.shape)
+    else:
         is_sound = found.loss <= 5 * np.quantile(found.loss, 0.1) + 20
-    if len(astray := np.flatnonzero(is_astray | ~is_sound)):
-        origin = np.zeros(loss.pull.shape) if origin is None else origin
-        again = _in_batches(
-            loss, astray, np.median((origin + found.moves)[is_sound], axis=0) - origin
-        )
+        restarts = np.median((origin + found.moves)[is_sound], axis=0) - origin
+        is_astray |= ~is_sound | (_in_batches(loss, every, restarts, 0).loss < found.loss + 5)
+    if len(astray := np.flatnonzero(is_astray)):
+        again = _in_batches(loss, astray, restarts)
         better = again.loss < found.loss[astray]
         for whole, part in zip(vars(found).values(), vars(again).values(), strict=True):
             whole[astray[better]] = part[better]
     return found
 
 
-def _in_batches(loss: Loss, rows: Ints, first: Floats) -> Minima:
+def _in_batches(loss: Loss, rows: Ints, first: Floats, most_steps: int = _MOST_STEPS) -> Minima:
     size = max(_JACOBIAN_ENTRIES // max(loss.terms.matrix.shape[1] * first.shape[1], 1), 1)
     batches = np.array_split(rows, min(max(-(-len(rows) // size), 2), len(rows)))
-    found = in_parallel(lambda batch: _descend(loss, batch, first[batch]), batches)
+    found = in_parallel(lambda batch: _descend(loss, batch, first[batch], most_steps), batches)
     return Minima(*map(np.concatenate, zip(*(vars(part).values() for part in found), strict=True)))
 
 
-def _descend(loss: Loss, rows: Ints, moves: Floats) -> Minima:
+def _descend(loss: Loss, rows: Ints, moves: Floats, most_steps: int) -> Minima:
     def evaluate(at: Ints, moves: Floats) -> tuple[Floats, Floats, Floats]:
         x, jacobian = loss.model(rows[at], moves)
         residuals = loss.terms.residuals(rows[at], x)
@@ -96,7 +97,7 @@ def _descend(loss: Loss, rows: Ints, moves: Floats) -> Minima:
     state = evaluate(active, moves)
     x, jacobian, current = state
     damping, converged = np.zeros(len(rows)), np.zeros(len(rows), bool)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         steps = [
             _step(loss, rows[i], moves[i], x[i], jacobian[i], damping[i]) for i in active.tolist()
         ]

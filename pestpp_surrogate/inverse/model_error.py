@@ -21,11 +21,18 @@ from ..surrogate.kernel.function import inverse_and_log_determinant
 from .error_shapes import ErrorShapes
 from .problem import Layout
 
-_PROOF = 15.0
-"""The gain in log evidence that Q must bring. Sound models gain up to about 6 by chance."""
+_PROOF = 30.0
+"""The gain in log evidence that Q must bring. Sound models gain up to about 6 by chance, and flawed
+ones hundreds. In between the user's weights stand, and `real fit` reports the misfit."""
 _PROOF_PER_DIRECTION = 2.0
 """More, for each direction in which the surrogate errs by more than the noise: tr(E (E + R)^-1).
 That error has heavy tails, so a sound but very nonlinear model gains about one in each."""
+_WIDENING_SD = 0.5
+"""Of the prior of the log of a factor on the prior's variance. Twice the stated sd then costs 4 in
+log evidence, and ten times costs 42: with that much freedom, parameters could imitate most flaws."""
+_TAILS = 9.0
+"""The factor on E when outliers are sought. Far from the runs the surrogate errs by several times
+its usual size, and data that were dropped for that would never draw the runs towards them."""
 _FALSE_ALARM = 0.005
 """The chance that sound data have any observation, or any site, disbelieved."""
 _BLOCK, _SMALL_BLOCK, _MANY = 600, 200, 6000
@@ -110,6 +117,7 @@ def _learn_block(
     shapes = ErrorShapes.of(layout.take(rows), prediction.simulated[rows])
 
     def outliers_under(rest: Floats) -> _Outliers:
+        rest = rest + (_TAILS - 1) * error
         found = _outliers(residual, explained + rest, shapes.series, levels)
         factor = prior_widening(residual, explained, rest + found.covariance).factor
         return (
@@ -149,6 +157,7 @@ def prior_widening(residual: Floats, explained: Floats, rest: Floats) -> Widenin
     squares, factors = (residual @ axes) ** 2, np.geomspace(1, 1e4, 41)
     variance = 1 + factors[:, None] * sizes.clip(0)
     cost = np.sum(squares / variance + np.log(variance), axis=1) / 2
+    cost += (np.log(factors) / _WIDENING_SD) ** 2 / 2
     whole = float(cost.min() + np.linalg.slogdet(rest)[1] / 2)
     return Widening(float(factors[cost.argmin()]), whole, float(cost[0] - cost.min()))
 

@@ -1,7 +1,7 @@
 """The inverse problem as arrays, and the randomized loss of each realization (eq. 24)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +70,8 @@ class Data:
     root: Mask
     free: Mask
     """The outputs that the user transforms by `log` or `sqrt`, and those left to us."""
+    emphasis: Floats | float = 1.0
+    """The factor by which the user's balance of weights would fit each closer than `sd`."""
 
     @classmethod
     def plain(cls, observed: Floats, sd: Floats, layout: Layout | None = None) -> "Data":
@@ -86,6 +88,11 @@ class Data:
     def error_sd(self) -> Floats:
         """With the stated model error."""
         return np.sqrt(self.sd**2 + self.model_error_variance)
+
+    def emphasized(self, likelihood: Likelihood, most: float) -> Likelihood:
+        """With the user's balance, as far as that takes a factor of at `most` this on a weight."""
+        emphasis = np.broadcast_to(self.emphasis, self.sd.shape)[self.weighted]
+        return replace(likelihood, weights=likelihood.weights * emphasis.clip(1, max(most, 1)))
 
     def outputs(self, columns: Ints) -> Outputs:
         known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)

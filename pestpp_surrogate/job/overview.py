@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from ..arrays import Floats
 from ..case.case import Case
-from ..case.problem import error_sd
 from ..errors import some
 from ..inverse.plan import PRIOR, Step
 from ..report.checks import FAIL, prior_size
@@ -114,7 +113,8 @@ def _changes(case: Case) -> list[str]:
 
 
 def weight_notes(case: Case, weights: Floats) -> list[str]:
-    sd, scale = error_sd(case.noise, weights, case.adapts_weights)
+    sizes = case.error_sizes(weights)
+    sd, scale = sizes.sd, sizes.scale
     if not (abs(sd * weights - 1) > 0.01).any():
         return []
     return [

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..case.pool import Space, sampled_space
-from ..case.problem import Extras, data_of, error_sd, layout_of
+from ..case.problem import Extras, data_of, error_sizes, layout_of
 from ..errors import Faults, InputError, refuse
 from ..inverse.auto.acceptance import draws_with_error
 from ..inverse.auto.method import Auto
@@ -82,7 +82,7 @@ def fit_standalone(
     noise = Noise(weights, np.divide(1.0, weights, out=0 * weights, where=weights > 0), [], seed)
     extras = Extras(Measurements(), 0 * weights, np.full(len(weights), ""))
     data = data_of(
-        observations, noise, error_sd(noise, weights, False)[0], layout_of(observations)[0], extras
+        observations, noise, error_sizes(noise, weights, False), layout_of(observations)[0], extras
     )
     known, spread = data.outputs(np.arange(len(weights))), simulated.std(axis=0)
     if not weights.any():

@@ -1,5 +1,6 @@
 """Decides from the real runs which steps are kept, and how cautious the next ones must be."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -23,19 +24,24 @@ _FEWEST_FOR_MEDIAN = 5
 """With fewer realizations, the median may itself be an outlier."""
 _FORMAT_1_SLACK = 6.0
 """Rounds of format 1 are replayed with this much more leniency, to give what they gave then."""
+_NEAR_THE_NOISE = 4.0
+"""A misfit per observation. An exact sample has between 1 and 2."""
 _SETTLED_ERROR = 0.02
 """In units of the noise. If the surrogate errs less, another pass could change nothing."""
 
 
 def draws_with_error(
-    problem: Problem, realizations: Ints, error: ModelError, extras: int = 0
+    problem: Problem, realizations: Ints, error: ModelError, extras: int = 0, excess: float = 1.0
 ) -> Draws:
-    """The learned error joins the likelihood, and each realization gets a draw of it."""
+    """The learned error joins the likelihood, and each realization gets a draw of it. While the
+    misfit has a large `excess`, nothing is near its noise, and the user's balance of weights says
+    what to fit first."""
     draws = problem.draws(realizations, extras=extras)
-    if not error.blocks:
-        return draws
-    normal = problem.normal(5, draws, len(problem.data.weighted))
-    return replace(draws, likelihood=draws.likelihood.with_correlated_error(error.blocks, normal))
+    likelihood = draws.likelihood
+    if error.blocks:
+        normal = problem.normal(5, draws, len(problem.data.weighted))
+        likelihood = likelihood.with_correlated_error(error.blocks, normal)
+    return replace(draws, likelihood=problem.data.emphasized(likelihood, excess / _NEAR_THE_NOISE))
 
 
 def real_loss(
@@ -60,11 +66,13 @@ def latent_at(problem: Problem, history: History, positions: list[Position]) -> 
     return problem.prior.latent(np.array(values))
 
 
-def earlier_positions(history: History) -> dict[int, Position]:
-    """Each realization's best run of iteration 0: its prior run, or a better one from elsewhere."""
-    return {
+def all_positions(history: History, progress: Progress) -> dict[int, Position]:
+    """Of every realization that has a run. One that has not moved stands at its best run of
+    iteration 0: its prior run, or a better one from elsewhere."""
+    first = {
         run.realization: Position(at) for at, run in enumerate(history.runs) if run.iteration == 0
     }
+    return first | progress.explored | progress.positions
 
 
 def are_outliers(loss: Floats, typical: float) -> Mask:
@@ -86,7 +94,9 @@ def judge_exploration(
     runs = np.array([outcome.usable[number] for number in draws.realizations])
     errors = _real_errors(problem, draws, history, proposal, rows, runs)
     shown = progress.best or tuple(at for at, run in enumerate(history.runs) if run.iteration == 0)
-    misfit, before = (_misfit(problem, proposal, history, np.array(r)) for r in (runs, shown))
+    misfit, before = (
+        plain_misfit(problem, proposal.model_error, history, r) for r in (runs, shown)
+    )
     rise, count = np.median(misfit) - np.median(before), len(problem.data.weighted)
     # The next surrogate learns its error from these very runs, so half the surprise is enough.
     ratio = _error_ratio(errors, proposal, rows)
@@ -95,10 +105,17 @@ def judge_exploration(
     )
     # A draw misses by the surrogate's error twice: once in its perturbation, and once for real.
     excess = max(float(np.median(misfit)) / count - 1, 0.0) / 2
-    progress = replace(progress, widening=widening, errors=(*progress.errors, excess))
+    kept = ~are_outliers(misfit, _EXPLORING_SLACK * float(np.median(misfit)))
+    explored = progress.explored | _tried(proposal, outcome)
+    progress = replace(
+        progress,
+        widening=widening,
+        errors=(*progress.errors, excess),
+        explored=explored,
+        excess=float(np.median(misfit)) / count,
+    )
     if rise > 0:
         return Verdict(progress, None)
-    kept = ~are_outliers(misfit, _EXPLORING_SLACK * float(np.median(misfit)))
     values = np.array([history[run].values for run in runs[kept]])
     delivery = Delivery(
         draws.realizations[kept], values, runs[kept], left_out=draws.realizations[~kept]
@@ -110,7 +127,8 @@ def judge_pass(problem: Problem, progress: Progress, made: Round, outcome: Outco
     """A realization moves only if its real loss falls. One that was not run moves on trust, unless
     it has a conditioned run to stay at. Outliers, and those whose only run failed, are left out."""
     proposal, history, numbers = made.proposal, outcome.history, made.proposal.realizations
-    draws = draws_with_error(problem, numbers, proposal.model_error, proposal.extras)
+    excess = 1.0 if proposal.by_misfit else progress.excess
+    draws = draws_with_error(problem, numbers, proposal.model_error, proposal.extras, excess)
 
     def losses(positions: dict[int, Position]) -> tuple[Floats, Floats]:
         misfit, away = np.full((2, len(numbers)), np.inf)
@@ -120,12 +138,8 @@ def judge_pass(problem: Problem, progress: Progress, made: Round, outcome: Outco
         )
         return misfit, misfit if proposal.by_misfit else misfit + away
 
-    old = earlier_positions(history) | progress.positions
-    tried = {
-        n: Position(outcome.usable[n], v)
-        for n, v in zip(numbers.tolist(), proposal.values, strict=True)
-        if n in outcome.usable
-    }
+    old = all_positions(history, progress)
+    tried = _tried(proposal, outcome)
     (old_misfit, before), (misfit, after) = losses(old), losses(tried)
     # An exact sample may fit worse than the point before it, but not worse than the noise allows:
     # its misfit to perturbed data is about twice a chi-square, here taken at 3 sd.
@@ -133,6 +147,8 @@ def judge_pass(problem: Problem, progress: Progress, made: Round, outcome: Outco
     fits = misfit <= np.maximum(old_misfit, 2 * count + 3 * np.sqrt(8 * count))
     is_kept = (after <= before) & (fits | ~np.isin(numbers, list(progress.positions)))
     positions = dict(progress.positions)
+    # Where most steps failed, the caution that all share will rise, and that is enough.
+    retreat = _RETREAT if 2 * np.sum(is_kept & np.isfinite(after)) >= len(tried) else 1.0
     for number, is_better in zip(numbers.tolist(), is_kept, strict=True):
         caution = old[number].caution if number in old else 1.0
         if number in tried and is_better:
@@ -140,7 +156,7 @@ def judge_pass(problem: Problem, progress: Progress, made: Round, outcome: Outco
         elif number in old and (
             number in tried or (number in positions and number in outcome.launched)
         ):
-            positions[number] = replace(old[number], caution=_RETREAT * caution)
+            positions[number] = replace(old[number], caution=retreat * caution)
 
     has_run = np.isin(numbers, list(positions))
     loss = np.where(
@@ -152,6 +168,11 @@ def judge_pass(problem: Problem, progress: Progress, made: Round, outcome: Outco
     is_stuck = is_outlier & has_run & (~is_kept | (proposal.is_correction & (after > before / 2)))
     progress = _recalibrated(problem, progress, proposal, draws, outcome)
     progress = replace(progress, positions=positions, stuck=frozenset(numbers[is_stuck].tolist()))
+    progress = replace(progress, chosen=tuple(numbers[: len(numbers) - proposal.extras].tolist()))
+    if has_run.any():
+        own = [positions[number].run for number in numbers[has_run]]
+        plain = plain_misfit(problem, proposal.model_error, history, own)
+        progress = replace(progress, excess=float(np.median(plain)) / count)
 
     rows = np.flatnonzero(is_present & ~is_outlier)
     rows = rows[np.argsort(numbers[rows])]
@@ -166,6 +187,14 @@ def judge_pass(problem: Problem, progress: Progress, made: Round, outcome: Outco
         progress,
         Delivery(numbers[rows], values, runs, np.array(unmoved, int), numbers[is_outlier]),
     )
+
+
+def _tried(proposal: Proposal, outcome: Outcome) -> dict[int, Position]:
+    return {
+        number: Position(outcome.usable[number], values)
+        for number, values in zip(proposal.realizations.tolist(), proposal.values, strict=True)
+        if number in outcome.usable
+    }
 
 
 def _typical(loss: Floats, has_run: Mask, is_present: Mask, proposal: Proposal) -> float:
@@ -203,7 +232,8 @@ def _recalibrated(
     caution, corrected = progress.caution, np.isin(rows, np.flatnonzero(proposal.is_correction))
     if corrected.any():
         ratio = _error_ratio(errors[corrected], proposal, rows[corrected])
-        caution = float(np.clip(ratio, _LEAST_CAUTION, _MOST_CAUTION))
+        # The next surrogate learns from these very runs, so half the surprise is enough.
+        caution = float(np.clip(min(ratio, np.sqrt(ratio)), _LEAST_CAUTION, _MOST_CAUTION))
     worst = max(errors.mean() / len(problem.data.weighted), np.mean(proposal.validation.errors**2))
     is_settled = len(outcome.launched) == len(draws) - proposal.extras and worst < _SETTLED_ERROR**2
     return replace(progress, caution=caution, is_settled=bool(is_settled))
@@ -229,9 +259,11 @@ def _error_ratio(errors: Floats, proposal: Proposal, rows: Ints) -> float:
     return float(np.median((errors + 0.01) / (proposal.expected_error[rows] + 0.01)))
 
 
-def _misfit(problem: Problem, proposal: Proposal, history: History, runs: Ints) -> Floats:
+def plain_misfit(
+    problem: Problem, error: ModelError, history: History, runs: Iterable[int]
+) -> Floats:
     """To the observed values themselves, with no draw of the noise."""
     data, none = problem.data, np.zeros((1, len(problem.data.weighted)))
     likelihood = data.likelihood(data.observed[None], none)
-    likelihood = likelihood.with_correlated_error(proposal.model_error.blocks, none)
+    likelihood = likelihood.with_correlated_error(error.blocks, none)
     return likelihood.misfit(np.array([history[run].outputs[data.weighted] for run in runs]))

@@ -65,14 +65,19 @@ def with_enough_passes(plan: Plan, error: float) -> Plan:
     count, step = plan.realizations, plan.steps[0]
     if step.kind != EXPLORE or plan.steps[-1].runs < count:
         return plan
-    needed = 1 + np.ceil(np.log(max(error, 1.0)) / np.log(_PASS_GAIN))
+    needed = corrections_needed(error)
     if plan.runs - step.runs >= needed * count:
         return plan
     passes, rest = divmod(plan.runs, count)
     steps = [Step(FINAL, count)] * passes
-    if rest >= _FEWEST_EXPLORING / 2 and np.isfinite(error):
+    if rest >= _FEWEST_EXPLORING / 2 and passes > needed:
         return replace(plan, steps=[Step(EXPLORE, rest), *steps])
     return replace(plan, steps=steps + [Step(FINAL, rest)] * (rest > 0))
+
+
+def corrections_needed(error: float) -> float:
+    """To bring the `error` of a first step down to the noise."""
+    return float(np.ceil(np.log(max(error, 1.0)) / np.log(_PASS_GAIN)))
 
 
 def with_extras_run(plan: Plan) -> Plan:

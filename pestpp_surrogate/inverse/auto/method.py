@@ -5,36 +5,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, in_parts
+from ...arrays import Floats, Ints
 from ...surrogate.blend import KINDS, Surrogate, train
 from ...surrogate.kernel.tuning import Tuning
 from ...surrogate.networks.localized import FOLDS, INPUTS, WIDTH
-from ...surrogate.training import Runs
+from ...surrogate.training import FEWEST_RUNS, Runs
 from ..diagnostics import share_outside, unexplained_share
 from ..history import History
-from ..method import Candidates, Outcome, Position, Progress, Proposal, Round, Verdict
+from ..method import Candidates, Outcome, Progress, Proposal, Round, Verdict
 from ..model_error import ModelError
 from ..plan import EXPLORE, FINAL, Plan, Resources
-from ..problem import Draws, Problem
-from .acceptance import (
-    draws_with_error,
-    earlier_positions,
-    judge_exploration,
-    judge_pass,
-    latent_at,
-)
+from ..problem import Problem
+from .acceptance import are_outliers, draws_with_error, judge_exploration, judge_pass, plain_misfit
 from .budget import plan_budget, with_enough_passes, with_extras_run
+from .passes import final_realizations, pass_steps
 from .prediction import model_error_of
-from .step import Steps, corrections, first_steps
+from .step import first_steps
 
 log = logging.getLogger(__name__)
 _FEWEST_TRIES = 2
 """Exploring iterations before the plan is judged. The first always errs widely."""
-_MOST_AT_ONCE = 500
-"""Realizations that are stepped together. Each holds its own coefficients for every run."""
-_UNTESTED = 100.0
-"""The caution of a step from another tool's run, until a step of ours has tested the slopes. It
-holds the step within the span of the runs: out of it, errors were up to 30 times those expected."""
 _BLIND, _POOR = 0.75, 0.15
 """Shares of the outputs' prior variance that the surrogate misses. Beyond the first, new draws
 teach it nothing. Under the second they are worth more than a closer fit, until `_LEAST_EXPLORED` is
@@ -75,20 +65,17 @@ class Auto:
         rng: np.random.Generator,
     ) -> tuple[Plan, Proposal]:
         error, tuning = (last.model_error, last.tuning) if last else (ModelError(), None)
-        surrogate, error = self.train(
-            problem, history.training_runs(problem.data.weighted), error, tuning, rng
-        )
+        surrogate, error = self.train(problem, _training_runs(problem, history), error, tuning, rng)
         explored = sum(run.iteration > 0 for run in history.runs)
         plan, extras = _revised(plan, surrogate, progress, explored), candidates.final[:0]
         if plan.steps[0].kind == EXPLORE:
             draws = draws_with_error(problem, candidates.unused[: plan.steps[0].runs], error)
             steps = first_steps(problem, surrogate, draws, progress.widening, rng)
         else:
-            final, extras = np.split(candidates.final, [plan.realizations])
-            extras = extras if len(plan.steps) == 1 else extras[:0]
-            numbers = np.r_[_neediest_first(final, progress), extras]
-            draws = draws_with_error(problem, numbers, error, len(extras))
-            steps = _final_steps(problem, surrogate, draws, history, progress, rng)
+            final, extras = final_realizations(problem, history, progress, plan, candidates, error)
+            numbers = np.r_[final, extras]
+            draws = draws_with_error(problem, numbers, error, len(extras), progress.excess)
+            steps = pass_steps(problem, surrogate, draws, len(final), history, progress, rng)
         values = problem.prior.unbounded(steps.latent)
         bounded = problem.prior.bounded(values.copy())
         proposal = Proposal(
@@ -168,50 +155,14 @@ def _revised(plan: Plan, surrogate: Surrogate, progress: Progress, explored: int
     return revised
 
 
-def _neediest_first(realizations: Ints, progress: Progress) -> Ints:
-    """A pass that cannot run all begins with those that lack a run, or are stuck."""
-    is_served = [n in progress.positions and n not in progress.stuck for n in realizations.tolist()]
-    return realizations[np.argsort(is_served, kind="stable")]
-
-
-def _final_steps(
-    problem: Problem,
-    surrogate: Surrogate,
-    draws: Draws,
-    history: History,
-    progress: Progress,
-    rng: np.random.Generator,
-) -> Steps:
-    """A realization that has moved is corrected. Any other, and any that is stuck, starts from its
-    prior draw, or from its own run if that promises a lower loss."""
-    numbers = draws.realizations.tolist()
-    positions = earlier_positions(history) | progress.positions
-    is_settling = np.array([n in progress.positions and n not in progress.stuck for n in numbers])
-    # Once exploring has taught the surrogate the posterior, a prior run is too far to step from.
-    is_near = np.array(
-        [
-            n in positions and not (progress.errors and history[positions[n].run].is_prior)
-            for n in numbers
-        ]
+def _training_runs(problem: Problem, history: History) -> Runs:
+    """Without those that miss the data far worse than the prior does, such as one in which a well
+    fell dry. They would set the surrogate's scales, and say nothing of the posterior."""
+    runs, is_prior = (
+        history.training_runs(problem.data.weighted),
+        [r.is_prior for r in history.runs],
     )
-    steps = Steps.empty(len(draws), problem.prior.terms, len(problem.data.weighted))
-    for rows in _in_batches(~is_settling):
-        good = [positions[n] for n, settling in zip(numbers, is_settling, strict=True) if settling]
-        guide = latent_at(problem, history, good[:20]) if good else None
-        steps.improve(
-            rows, first_steps(problem, surrogate, draws.take(rows), progress.widening, rng, guide)
-        )
-    for rows in _in_batches(is_settling | (is_near & ~np.isin(numbers, list(progress.stuck)))):
-        own: list[Position] = [positions[numbers[row]] for row in rows]
-        caution = progress.caution * np.array([position.caution for position in own])
-        runs = [history[position.run] for position in own]
-        if history[-1].iteration == 0:
-            caution *= np.where([run.is_prior for run in runs], 1.0, _UNTESTED)
-        start = latent_at(problem, history, own)
-        steps.improve(rows, corrections(problem, surrogate, draws.take(rows), start, runs, caution))
-    return steps
-
-
-def _in_batches(chosen: Mask) -> list[Ints]:
-    rows = np.flatnonzero(chosen)
-    return [rows[part] for part in in_parts(len(rows), _MOST_AT_ONCE)]
+    if sum(is_prior) < 2 * FEWEST_RUNS:
+        return runs
+    misfit = plain_misfit(problem, ModelError(), history, range(len(history)))
+    return runs.take(~are_outliers(misfit, float(np.median(misfit[is_prior]))))

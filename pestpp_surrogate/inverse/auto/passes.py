@@ -1,0 +1,101 @@
+"""A pass over the final realizations: which they are, and from where each one steps."""
+
+import numpy as np
+
+from ...arrays import Ints, Mask, in_parts
+from ...surrogate.blend import Surrogate
+from ..history import History
+from ..method import Candidates, Position, Progress
+from ..model_error import ModelError
+from ..plan import Plan
+from ..problem import Draws, Problem
+from .acceptance import all_positions, are_outliers, latent_at, plain_misfit
+from .budget import corrections_needed
+from .step import Steps, corrections, first_steps
+
+_MOST_AT_ONCE = 500
+"""Realizations that are stepped together. Each holds its own coefficients for every run."""
+_UNTESTED = 100.0
+"""The caution of a step from another tool's run, until a step of ours has tested the slopes. It
+holds the step within the span of the runs: out of it, errors were up to 30 times those expected."""
+
+
+def final_realizations(
+    problem: Problem,
+    history: History,
+    progress: Progress,
+    plan: Plan,
+    candidates: Candidates,
+    error: ModelError,
+) -> tuple[Ints, Ints]:
+    """Those to be run, and the extras. They are the first of the prior, unless exploring has shown
+    that the passes are too few to fit those. Then they are the ones that have come furthest."""
+    chosen = np.array(progress.chosen, int)
+    if not progress.chosen and progress.errors and _is_short(plan, progress.errors[-1]):
+        positions = all_positions(history, progress)
+        misfit = plain_misfit(problem, error, history, (p.run for p in positions.values()))
+        chosen = np.array(list(positions))
+        chosen = chosen[np.lexsort((misfit, chosen != problem.base))][: plan.realizations]
+    numbers = np.r_[chosen, candidates.final[~np.isin(candidates.final, chosen)]]
+    final, extras = np.split(numbers[: len(candidates.final)], [plan.realizations])
+    # A pass that cannot run all begins with those that lack a run, or are stuck.
+    is_served = [n in progress.positions and n not in progress.stuck for n in final.tolist()]
+    return final[np.argsort(is_served, kind="stable")], extras[
+        : len(extras) * (len(plan.steps) == 1)
+    ]
+
+
+def _is_short(plan: Plan, error: float) -> bool:
+    """Whether no pass can be spared for a first step. With just one, a first step does as well."""
+    return 1 < len(plan.steps) <= corrections_needed(error)
+
+
+def pass_steps(
+    problem: Problem,
+    surrogate: Surrogate,
+    draws: Draws,
+    final: int,
+    history: History,
+    progress: Progress,
+    rng: np.random.Generator,
+) -> Steps:
+    """A realization that has moved is corrected. Any other, and any that is stuck, starts from its
+    prior draw, or from its own run if that promises a lower loss. Of the first `final`, one that
+    still promises far worse than the rest may start from the run of a good one."""
+    numbers, positions = draws.realizations, all_positions(history, progress)
+    is_stuck = np.isin(numbers, list(progress.stuck))
+    is_settling = np.isin(numbers, [*progress.positions, *progress.explored]) & ~is_stuck
+    has_run = np.isin(numbers, list(positions))
+    # Once exploring has taught the surrogate the posterior, a prior run is too far to step from.
+    is_far = np.isin(numbers, [n for n, p in positions.items() if history[p.run].is_prior])
+    is_far &= bool(progress.errors) and not np.isin(numbers, list(progress.explored)).any()
+    steps = Steps.empty(len(draws), problem.prior.terms, len(problem.data.weighted))
+
+    def correct(rows: Ints, starts: list[Position]) -> None:
+        caution = progress.caution * np.array([position.caution for position in starts])
+        runs = [history[position.run] for position in starts]
+        if history[-1].iteration == 0:
+            caution *= np.where([run.is_prior for run in runs], 1.0, _UNTESTED)
+        start = latent_at(problem, history, starts)
+        steps.improve(rows, corrections(problem, surrogate, draws.take(rows), start, runs, caution))
+
+    good = [positions[number] for number in numbers[is_settling][:20]]
+    for rows in _in_batches(~is_settling):
+        guide = latent_at(problem, history, good) if good else None
+        steps.improve(
+            rows, first_steps(problem, surrogate, draws.take(rows), progress.widening, rng, guide)
+        )
+    for rows in _in_batches(is_settling | (has_run & ~is_far & ~is_stuck)):
+        correct(rows, [positions[number] for number in numbers[rows]])
+
+    loss = steps.expected_loss[:final]
+    best = [positions[numbers[row]] for row in np.argsort(loss) if is_settling[row]]
+    rows = np.flatnonzero(are_outliers(loss, float(np.median(loss))))[: len(best)]
+    if len(rows):
+        correct(rows, best[: len(rows)])
+    return steps
+
+
+def _in_batches(chosen: Mask) -> list[Ints]:
+    rows = np.flatnonzero(chosen)
+    return [rows[part] for part in in_parts(len(rows), _MOST_AT_ONCE)]
