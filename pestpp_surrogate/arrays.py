@@ -1,4 +1,4 @@
-"""The array types that every layer passes around, and two ways to take rows."""
+"""The array types that every layer passes around, and small helpers for them."""
 
 from typing import Any
 
@@ -8,6 +8,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+_MANY = 50_000
+"""Parameters. Beyond them, each copy of an ensemble takes hundreds of MB."""
+
+
+def precision_for(parameters: int) -> type[np.floating[Any]]:
+    """Of the arrays that have a column for each parameter."""
+    return np.float32 if parameters > _MANY else np.float64
 
 
 def in_parts(count: int, size: int = 32) -> list[slice]:

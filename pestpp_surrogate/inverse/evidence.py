@@ -34,6 +34,8 @@ class Evidence:
     never_run: int
     surrogate_error: float
     """On new draws, as a share of the outputs' prior sd."""
+    error_in_noise: float
+    """The same, in units of the noise."""
     error_bars: float
     """The share of real outputs inside the surrogate's 95% bars."""
     outside: float
@@ -66,6 +68,7 @@ def gather_evidence(
         len(delivery.never_moved),
         int(np.sum(delivery.runs < 0)),
         float(np.sqrt(unexplained_share(surrogate, None if is_auto else proposal.validation))),
+        float(np.sqrt(np.mean(proposal.validation.errors**2))),
         _error_bars(problem, last),
         proposal.outside,
         1 - float(proposal.converged.mean()),

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, precision_for
 from ..surrogate.training import Runs
 
 _FEWEST_RECENT = 20
 """Runs by which the surrogate's error is judged; fewer would give too rough a covariance."""
-_LARGE = 50_000
-"""Parameters beyond which runs are held in single precision."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Run:
         is_prior: bool = False,
     ) -> "Run":
         """With a copy of the values, so that the rest of their ensemble can be freed."""
-        own = values.astype(np.float32 if len(values) > _LARGE else float)
+        own = values.astype(precision_for(len(values)))
         return cls(realization, iteration, own, outputs, outputs, is_prior)
 
 

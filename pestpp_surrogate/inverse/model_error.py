@@ -29,7 +29,8 @@ _PROOF_PER_DIRECTION = 2.0
 That error has heavy tails, so a sound but very nonlinear model gains about one in each."""
 _WIDENING_SD = 0.5
 """Of the prior of the log of a factor on the prior's variance. Twice the stated sd then costs 4 in
-log evidence, and ten times costs 42: with that much freedom, parameters could imitate most flaws."""
+log evidence, and ten times costs 42: with that much freedom, parameters could imitate most
+flaws."""
 _TAILS = 9.0
 """The factor on E when outliers are sought. Far from the runs the surrogate errs by several times
 its usual size, and data that were dropped for that would never draw the runs towards them."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, root_of
+from ..arrays import Floats, Ints, Mask, in_parts, root_of
 from ..prior.latent import LatentPrior
 from ..surrogate.features import Geometry, geometry_of
 from ..surrogate.transforms import Outputs
@@ -135,6 +135,8 @@ class Draws:
         return len(self.realizations)
 
     def take(self, rows: np.ndarray) -> "Draws":
+        if np.array_equal(rows, np.arange(len(self))) and rows.dtype != bool:
+            return self
         return Draws(
             self.realizations[rows],
             self.anchors[rows],
@@ -204,7 +206,9 @@ class Problem:
         # Centred anchors keep their spread, and add no sampling error to the mean.
         for part in (slice(len(anchors) - extras), slice(len(anchors) - extras, None)):
             if (count := is_random[part].sum()) >= _FEWEST_CENTRED:
-                anchors[part] -= is_random[part] / count @ anchors[part] * ~frozen
+                anchors[part] -= (
+                    anchors[part].sum(axis=0, where=is_random[part, None]) / count * ~frozen
+                )
         anchors[~is_random] *= frozen
         targets = np.where(is_random[:, None], self.noisy_data(realizations), data.observed)
         count = len(data.weighted)
@@ -237,9 +241,12 @@ class Problem:
 
     def squared_distance(self, draws: Draws, latent: Floats) -> Floats:
         """Of each row from that realization's prior draw."""
-        away = latent - draws.anchors
-        away[:, self.prior.frozen] = 0.0
-        return np.einsum("ij,ij->i", away, away)
+        squares = np.empty(len(latent))
+        for part in in_parts(len(latent)):
+            away = latent[part] - draws.anchors[part]
+            away[:, self.prior.frozen] = 0.0
+            squares[part] = np.einsum("ij,ij->i", away, away, dtype=float)
+        return squares
 
     def misfit(self, draws: Draws, values: Floats, outputs: Floats) -> Floats:
         """Each realization's real misfit to its own noisy data and measurements. `outputs` holds

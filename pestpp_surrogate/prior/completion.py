@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, in_parts
+from ..arrays import Floats, Ints, in_parts, precision_for
 from .embedding import embeddings
 from .expansion import principal_axes
 from .field import Field, fit_field
@@ -80,7 +80,7 @@ class Completed:
         return latent
 
     def pull_back(self, slopes: Floats) -> Floats:
-        by_term = np.empty(slopes.shape)
+        by_term = np.empty(slopes.shape, precision_for(self.terms))
         for part in in_parts(len(slopes), 64):
             rows: Floats = slopes[part] * self.scale
             for layer in self.layers:
@@ -98,6 +98,8 @@ class Completed:
 
     def _stretched(self, rows: Floats, power: int) -> Floats:
         other = self.other_sd**power
+        if not len(self.axes):
+            return other * rows
         along = rows.astype(self.axes.dtype) @ self.axes.T * (self.axis_sd**power - other)
         return other * rows + along.astype(self.axes.dtype) @ self.axes
 
@@ -224,7 +226,7 @@ def _judge(
         columns = rng.permutation(free)[:_TEST_SIZE]
         trained, tested = scores[~held_out][:, columns], scores[held_out][:, columns]
         tested = (tested - trained.mean(axis=0)) / np.sqrt(1 + 1 / len(trained))
-        loadings, plain = trial.loadings(columns), np.atleast_2d(np.cov(trained.T))
+        loadings, plain = trial.loadings(columns).astype(float), np.atleast_2d(np.cov(trained.T))
         modelled = loadings @ loadings.T
         for at, share in enumerate(_SHARES):
             covariance = (1 - share) * modelled + share * plain + 1e-8 * np.eye(len(columns))

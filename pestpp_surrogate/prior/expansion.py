@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, in_parts
 
 _RANK_TOLERANCE = 1e-12
 """Eigenvalues below this share of the largest are rounding error in a Gram matrix."""
@@ -152,8 +152,16 @@ def principal_axes(rows: Floats) -> tuple[Floats, Floats]:
     if rows.shape[0] >= rows.shape[1]:
         squares, vectors = _leading_eigenpairs(rows.T @ rows)
         return np.sqrt(squares), _with_fixed_signs(vectors.T.copy())
-    squares, vectors = _leading_eigenpairs(rows @ rows.T)
-    return np.sqrt(squares), _with_fixed_signs((vectors / np.sqrt(squares)).T @ rows)
+    # In parts, so that rows in single precision are multiplied in double.
+    parts, gram = in_parts(rows.shape[1], 10_000), np.zeros((len(rows), len(rows)))
+    for part in parts:
+        columns = rows[:, part].astype(float, copy=False)
+        gram += columns @ columns.T
+    squares, vectors = _leading_eigenpairs(gram)
+    axes = np.empty((len(squares), rows.shape[1]), rows.dtype)
+    for part in parts:
+        axes[:, part] = (vectors / np.sqrt(squares)).T @ rows[:, part]
+    return np.sqrt(squares), _with_fixed_signs(axes)
 
 
 def _leading_eigenpairs(symmetric: Floats) -> tuple[Floats, Floats]:

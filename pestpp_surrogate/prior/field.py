@@ -98,7 +98,6 @@ def fit_field(scores: Floats, coordinates: Floats) -> Field:
     child, slot = np.nonzero(sets[:, 1:] >= 0)
     rank = np.argsort(order)
     regression = Regression(
-        order,
         order[child],
         order[sets[child, slot + 1]],
         -weights[child, slot + 1],

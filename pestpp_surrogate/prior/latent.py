@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, in_parts
+from ..arrays import Floats, Ints, Mask, in_parts, precision_for
 from .completion import FEWEST_REALIZATIONS, Completed, Completion, complete
 from .expansion import Block, Expansion, balanced_scale
 from .marginals import Marginal, fit_marginals
@@ -65,7 +65,7 @@ class LatentPrior:
 
     def latent(self, values: Floats) -> Floats:
         """The latent vectors whose values lie nearest."""
-        latent = np.empty((len(values), self.terms))
+        latent = np.empty((len(values), self.terms), precision_for(self.terms))
         for part in in_parts(len(values)):
             scores = values[part].astype(float)
             for marginal in self.marginals:

@@ -34,7 +34,6 @@ def link_fields(innovations: Floats, fields: list[Ints]) -> Regression:
         later, earlier = np.tril_indices(count, -1)
         cells = np.arange(count * size).reshape(count, size)
         regression = Regression(
-            cells.ravel(),
             cells[later].ravel(),
             cells[earlier].ravel(),
             np.repeat(coefficients[later, earlier], size),
@@ -74,7 +73,6 @@ def link_pairs(innovations: Floats, outside_fields: Ints) -> Regression:
                 parents += chosen.tolist()
                 coefficients += found.tolist()
     linked = Regression(
-        np.arange(len(searched)),
         np.array(children, int),
         np.array(parents, int),
         np.array(coefficients),

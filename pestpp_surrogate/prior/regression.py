@@ -13,17 +13,16 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from ..arrays import Floats, Ints
+
+_Sweep = list[tuple[Ints, scipy.sparse.csr_array]]
 
 
 @dataclass(frozen=True)
 class Regression:
     """Maps rows of variables to rows of innovations and back."""
 
-    order: Ints
-    """The variables, each after its parents."""
     children: Ints
     parents: Ints
     coefficients: Floats
@@ -34,17 +33,16 @@ class Regression:
     @classmethod
     def none(cls, count: int) -> "Regression":
         nothing = np.zeros(0, int)
-        return cls(np.arange(count), nothing, nothing, np.zeros(0), np.ones(count))
+        return cls(nothing, nothing, np.zeros(0), np.ones(count))
 
     @classmethod
     def joined(cls, count: int, parts: list[tuple[Ints, "Regression"]]) -> "Regression":
         """One regression of `count` variables, from those of separate sets of them."""
         whole = cls.none(count)
-        order, sd = whole.order, whole.sd
+        sd = whole.sd
         for columns, part in parts:
-            order[columns], sd[columns] = columns[part.order], part.sd
+            sd[columns] = part.sd
         return cls(
-            order,
             np.concatenate([whole.children, *(at[part.children] for at, part in parts)]),
             np.concatenate([whole.parents, *(at[part.parents] for at, part in parts)]),
             np.concatenate([whole.coefficients, *(part.coefficients for _, part in parts)]),
@@ -52,34 +50,50 @@ class Regression:
         )
 
     @cached_property
-    def _rank(self) -> Ints:
-        return np.argsort(self.order)
+    def _matrix(self) -> scipy.sparse.csr_array:
+        """b."""
+        entries = (self.coefficients, (self.children, self.parents))
+        return scipy.sparse.csr_array(entries, (len(self.sd),) * 2)
 
     @cached_property
-    def _lower(self) -> scipy.sparse.csc_array:
-        """I - b, with rows and columns in `order`."""
-        count, rank = len(self.sd), self._rank
-        entries = (self.coefficients, (rank[self.children], rank[self.parents]))
-        return (
-            scipy.sparse.eye_array(count) - scipy.sparse.coo_array(entries, (count, count))
-        ).tocsc()
+    def _generations(self) -> list[Ints]:
+        """Sets of variables whose parents all lie in earlier sets, so that each is solved at once.
+        A field in random order has a few hundred."""
+        waiting, by_parent = np.diff(self._matrix.indptr), self._matrix.T.tocsr()
+        generations = [np.flatnonzero(waiting == 0)]
+        while True:
+            children, counts = np.unique(by_parent[generations[-1]].indices, return_counts=True)
+            waiting[children] -= counts
+            if not len(ready := children[waiting[children] == 0]):
+                return generations
+            generations.append(ready)
 
     @cached_property
-    def _solver(self) -> scipy.sparse.linalg.SuperLU:
-        # With no reordering and no pivoting, the factor is the matrix itself.
-        return scipy.sparse.linalg.splu(self._lower, "NATURAL", diag_pivot_thresh=0.0)
+    def _downward(self) -> _Sweep:
+        return [(rows, self._matrix[rows]) for rows in self._generations[1:]]
+
+    @cached_property
+    def _upward(self) -> _Sweep:
+        transposed = self._matrix.T.tocsr()
+        return [(rows, transposed[rows]) for rows in self._generations[-2::-1]]
 
     def innovations(self, rows: Floats) -> Floats:
-        return (self._lower @ rows.T[self.order])[self._rank].T / self.sd
+        return (
+            (rows - (self._matrix @ rows.T).T) / self.sd if len(self.children) else rows / self.sd
+        )
 
     def variables(self, innovations: Floats) -> Floats:
-        return self._solve(innovations * self.sd, "N")
+        return _substituted(innovations * self.sd, self._downward)
 
     def pull_back(self, slopes: Floats) -> Floats:
         """The adjoint of `variables`."""
-        return self._solve(slopes, "T") * self.sd
+        return _substituted(slopes, self._upward) * self.sd
 
-    def _solve(self, rows: Floats, transposed: str) -> Floats:
-        if not len(self.coefficients):
-            return rows
-        return self._solver.solve(rows[:, self.order].T, transposed).T[:, self._rank]
+
+def _substituted(rows: Floats, sweep: _Sweep) -> Floats:
+    if not sweep:
+        return rows
+    columns = rows.T.copy()
+    for generation, coefficients in sweep:
+        columns[generation] += coefficients @ columns
+    return columns.T

@@ -70,6 +70,11 @@ def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Che
             "The model cannot meet the weights, and forcing it bends the parameters. Leave out "
             "weights_as_stated."
         )
+    elif evidence.error_in_noise**2 < 0.1 and surprise <= 1.5:
+        misfit = (
+            "More runs would not help: the model cannot meet the weights, so the spread is too "
+            "narrow. State a larger standard_deviation, or set model_error_variance."
+        )
     by_chance = scipy.stats.chi2.isf(0.005, fit.observations) / fit.observations
     coverage = 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / max(evidence.left_out_sets, 1))
     return [

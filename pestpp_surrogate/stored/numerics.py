@@ -181,7 +181,6 @@ def _kernel_from(tree: Tree) -> Kernel:
 def _completed_tree(completed: Completed) -> Tree:
     layers = [
         {
-            "order": r.order,
             "children": r.children,
             "parents": r.parents,
             "coefficients": r.coefficients,
@@ -201,8 +200,7 @@ def _completed_tree(completed: Completed) -> Tree:
 
 def _completed_from(tree: Tree) -> Completed:
     layers = [
-        Regression(r["order"], r["children"], r["parents"], r["coefficients"], r["sd"])
-        for r in tree["layers"]
+        Regression(r["children"], r["parents"], r["coefficients"], r["sd"]) for r in tree["layers"]
     ]
     return Completed(
         tree["mean"], tree["scale"], layers, tree["axes"], tree["axis_sd"], tree["other_sd"]

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import scipy.spatial.distance
 
-from ..arrays import Floats, Ints, in_parts
+from ..arrays import Floats, Ints, in_parts, precision_for
 from ..prior.expansion import Expansion, principal_axes
 from ..prior.latent import LatentPrior
 
@@ -30,8 +30,6 @@ _LANDMARKS = 800
 """The modes of a larger field are interpolated from this many parameters (Nystrom's method)."""
 _MOST_ONE_BY_ONE = 5000
 """Parameters in smooth groups that also enter one by one; each is a feature of every patch."""
-_MANY = 50_000
-"""Parameters; the runs themselves are held in single precision beyond this."""
 _LARGE = 2_000_000
 """Entries of modes beyond which single precision halves the memory and the time."""
 
@@ -64,8 +62,7 @@ class Geometry:
         return np.concatenate([np.full(len(part.bands), part.group) for part in self.parts])
 
     def standardized(self, values: Floats, centre: Floats | float) -> Floats:
-        """In single precision if there are very many parameters."""
-        standard = np.empty(values.shape, float if len(self.sd) < _MANY else np.float32)
+        standard = np.empty(values.shape, precision_for(len(self.sd)))
         for part in in_parts(len(values)):
             standard[part] = (values[part] - centre) / self.sd
         return standard
@@ -108,15 +105,19 @@ class Features:
 
     def pull_back(self, slopes: Floats) -> Floats:
         """Slopes by feature, one function per row, as slopes by standardized parameter."""
-        by_parameter = np.zeros((len(slopes), len(self.geometry.groups)))
+        count = len(self.geometry.groups)
+        by_parameter = np.zeros((len(slopes), count), precision_for(count))
         for part, span, stretch in zip(
             self.geometry.parts, self.spans, self._stretches, strict=True
         ):
-            rows = slopes[:, span] * stretch
-            if part.modes is not None:
-                rows = rows.astype(part.modes.dtype) @ part.modes
-            by_parameter[:, part.columns] += rows
-        return by_parameter if self.localization is None else by_parameter * self.localization
+            for some in in_parts(len(slopes), 64):
+                rows = slopes[some, span] * stretch
+                if part.modes is not None:
+                    rows = rows.astype(part.modes.dtype) @ part.modes
+                by_parameter[some, part.columns] += rows
+        if self.localization is not None:
+            by_parameter *= self.localization
+        return by_parameter
 
     @cached_property
     def spans(self) -> list[slice]:

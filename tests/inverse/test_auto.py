@@ -6,9 +6,16 @@ import numpy as np
 import pytest
 from toy import assert_posterior
 
+from pestpp_surrogate.inverse.auto.acceptance import draws_with_error
 from pestpp_surrogate.inverse.auto.method import Auto
+from pestpp_surrogate.inverse.auto.passes import final_realizations
 from pestpp_surrogate.inverse.auto.step import corrections
-from pestpp_surrogate.inverse.plan import EXPLORE
+from pestpp_surrogate.inverse.history import History, Run
+from pestpp_surrogate.inverse.likelihood import Terms
+from pestpp_surrogate.inverse.method import Candidates, Position, Progress
+from pestpp_surrogate.inverse.minimize import Loss, minimize
+from pestpp_surrogate.inverse.model_error import ModelError
+from pestpp_surrogate.inverse.plan import EXPLORE, FINAL, Plan, Step
 from pestpp_surrogate.inverse.problem import Data, Layout, Problem
 from pestpp_surrogate.inverse.sensitivity import idle_groups
 from pestpp_surrogate.inverse.solve import solve
@@ -90,6 +97,50 @@ def test_no_realization_is_left_stuck_on_a_flat_flank(seed):
     values = solve(KERNEL, problem, model, 120)[-1].delivery.values
     assert len(values) >= 45
     assert_posterior(values, mean, np.average((grid - mean) ** 2, 0, density) ** 0.5, 0.5, 0.35)
+
+
+def test_a_realization_on_a_plateau_restarts_where_the_others_ended():
+    def model(rows, moves):
+        x = anchors[rows] + moves
+        return 6 * np.exp(-(x**2)), (-12 * x * np.exp(-(x**2)))[..., None]
+
+    # On the plateau the loss is 18: far too little to stand out, but 5 more than at the peak.
+    anchors, peak = np.r_[np.linspace(-1, 1, 9), 5.0][:, None], np.full((10, 1), 6.0)
+    found = minimize(Loss(model, Terms(np.eye(1), peak, peak), 0 * anchors), None, anchors)
+    assert np.abs(anchors + found.moves).max() < 0.6
+
+
+def test_a_run_far_worse_than_the_prior_does_not_spoil_the_surrogate():
+    matrix = np.random.default_rng(0).normal(size=(10, 6))
+
+    def model(x):
+        return matrix @ x - 1e4 * max(x[0] - 1, 0) ** 2
+
+    problem = standard(6, model(np.full(6, -0.5)), 0.1)
+    first = solve(KERNEL, problem, model, 120, realizations=20)[0]
+    assert max(run.values[0] for run in first.outcome.history.runs) > 1.2
+    assert np.sqrt(np.mean(first.round.proposal.validation.errors**2)) < 3
+
+
+@pytest.mark.parametrize(("error", "adopts"), [(3.0, False), (500.0, True)])
+def test_scarce_passes_go_to_the_realizations_that_fit_best(error, adopts):
+    problem = replace(standard(1, [0.0], 1.0), base=0)
+    outputs = {0: 9.0, 1: 8.0, 2: 7.0, 10: 3.0, 11: 50.0, 12: 1.0}
+    runs = [Run.of(n, int(n > 2), np.zeros(1), np.array([y]), n <= 2) for n, y in outputs.items()]
+    progress = Progress(errors=(error,), explored={n: Position(n - 7) for n in (10, 11, 12)})
+    plan, candidates = Plan(3, [Step(FINAL, 3)] * 2), Candidates(np.arange(3), np.arange(0))
+    final = final_realizations(
+        problem, History(tuple(runs)), progress, plan, candidates, ModelError()
+    )[0]
+    assert final.tolist() == ([0, 12, 10] if adopts else [0, 1, 2])
+
+
+@pytest.mark.parametrize(("excess", "weight"), [(2.0, 1.0), (12.0, 3.0), (1e4, 5.0)])
+def test_the_balance_of_the_weights_leads_only_while_the_misfit_is_large(excess, weight):
+    problem = standard(2, [0.0, 0.0], 1.0)
+    problem = replace(problem, data=replace(problem.data, emphasis=np.array([1.0, 5.0])))
+    draws = draws_with_error(problem, np.arange(3), ModelError(), excess=excess)
+    assert draws.likelihood.weights.tolist() == [1.0, weight]
 
 
 def test_a_misleading_surrogate_shortens_the_next_steps():

@@ -95,7 +95,7 @@ def test_a_regression_goes_there_and_back_and_has_its_adjoint(count, seed):
     rng = np.random.default_rng(seed)
     order, (later, earlier) = rng.permutation(count), np.tril_indices(count, -1)
     regression = Regression(
-        order, order[later], order[earlier], rng.normal(size=len(later)), rng.uniform(0.5, 2, count)
+        order[later], order[earlier], rng.normal(size=len(later)), rng.uniform(0.5, 2, count)
     )
     rows, slopes = rng.normal(size=(2, 3, count))
     np.testing.assert_allclose(regression.variables(regression.innovations(rows)), rows, atol=1e-8)

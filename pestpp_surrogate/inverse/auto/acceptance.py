@@ -75,7 +75,7 @@ def all_positions(history: History, progress: Progress) -> dict[int, Position]:
     return first | progress.explored | progress.positions
 
 
-def are_outliers(loss: Floats, typical: float) -> Mask:
+def are_outliers(loss: Floats, typical: Floats | float) -> Mask:
     return loss > _OUTLIER_RATIO * typical + _OUTLIER_MARGIN
 
 
@@ -163,7 +163,11 @@ def judge_pass(problem: Problem, progress: Progress, made: Round, outcome: Outco
         has_run, np.where(is_kept, after, before), _expected_loss(problem, draws, proposal)
     )
     is_present = has_run | ~np.isin(numbers, list(outcome.launched))
-    is_outlier = is_present & are_outliers(loss, _typical(loss, has_run, is_present, proposal))
+    typical = _typical(loss, has_run, is_present, proposal)
+    is_outlier = is_present & are_outliers(loss, typical)
+    # An extra is not needed, so it gets no more leeway than it would near the noise.
+    extras, beyond_noise = slice(len(numbers) - proposal.extras, None), max(typical - 2 * count, 0)
+    is_outlier[extras] |= are_outliers(loss[extras] - beyond_noise, 2 * count) & (typical < np.inf)
     # An outlier whose correction has at least halved its loss is on its way, and not stuck.
     is_stuck = is_outlier & has_run & (~is_kept | (proposal.is_correction & (after > before / 2)))
     progress = _recalibrated(problem, progress, proposal, draws, outcome)

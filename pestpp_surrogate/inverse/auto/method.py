@@ -156,8 +156,9 @@ def _revised(plan: Plan, surrogate: Surrogate, progress: Progress, explored: int
 
 
 def _training_runs(problem: Problem, history: History) -> Runs:
-    """Without those that miss the data far worse than the prior does, such as one in which a well
-    fell dry. They would set the surrogate's scales, and say nothing of the posterior."""
+    """Without those that miss the data far worse than both the prior and their own iteration do,
+    such as one in which a well fell dry. They would set the surrogate's scales, and say nothing of
+    the posterior."""
     runs, is_prior = (
         history.training_runs(problem.data.weighted),
         [r.is_prior for r in history.runs],
@@ -165,4 +166,8 @@ def _training_runs(problem: Problem, history: History) -> Runs:
     if sum(is_prior) < 2 * FEWEST_RUNS:
         return runs
     misfit = plain_misfit(problem, ModelError(), history, range(len(history)))
-    return runs.take(~are_outliers(misfit, float(np.median(misfit[is_prior]))))
+    iterations = np.array([run.iteration for run in history.runs])
+    typical = np.full(len(misfit), np.median(misfit[is_prior]))
+    for rows in (iterations == number for number in np.unique(iterations)):
+        typical[rows] = np.maximum(typical[rows], np.median(misfit[rows]))
+    return runs.take(~are_outliers(misfit, typical))

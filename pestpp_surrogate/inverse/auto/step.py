@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, evenly, in_parts
+from ...arrays import Floats, Ints, Mask, evenly, in_parts, precision_for
 from ...surrogate.blend import Surrogate
 from ..history import Run
 from ..likelihood import Likelihood
@@ -33,7 +33,7 @@ class Steps:
         unset = np.full(count, np.inf)
         flags = np.zeros((2, count), bool)
         return cls(
-            np.zeros((count, terms)),
+            np.zeros((count, terms), precision_for(terms)),
             flags[0],
             np.zeros((count, outputs)),
             unset.copy(),
@@ -45,7 +45,8 @@ class Steps:
         """Takes the other's step for each of `rows` where it promises a clearly lower loss."""
         better = ~(other.expected_loss >= _CLEARLY * self.expected_loss[rows])
         for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
-            own[rows[better]] = new[better]
+            for row in np.flatnonzero(better):
+                own[rows[row]] = new[row]
 
 
 def first_steps(
@@ -71,11 +72,12 @@ def first_steps(
         problem, surrogate, draws.anchors, data, [problem.prior.covariance.loadings(direct)]
     )
     space = Subspace.of(problem, surrogate, draws.realizations, draws.anchors, axes, direct, False)
-    origin = draws.anchors @ axes.T
+    origin = (draws.anchors @ axes.T).astype(float)
     first = None if guide is None else np.median(guide @ axes.T, axis=0) - origin
     found = minimize(Loss(space.model, data.joined(direct_terms), 0 * origin), first, origin)
 
-    latent = draws.anchors + found.moves @ axes
+    del space
+    latent = draws.anchors + found.moves.astype(axes.dtype) @ axes
     predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]))[:, columns]
     plain = likelihood.reduce(basis, columns).matrix
     expected = _expected_error(problem, surrogate, latent, plain.T @ plain)
@@ -98,32 +100,29 @@ def corrections(
     basis, columns = surrogate.basis, surrogate.weighted
     likelihood = _transformed(problem, surrogate, draws)
     direct, direct_terms = problem.direct_terms(draws)
-    pull = draws.anchors - start
     unshifted = likelihood.reduce(basis, columns)
     others = [
         problem.prior.covariance.loadings(direct),
         smoother_directions(problem, surrogate, unshifted),
-        pull,
+        draws.anchors - start,
     ]
     axes = informed_axes(problem, surrogate, start, unshifted, others)
+    pull = (others[-1] @ axes.T).astype(float)
+    del others
     space = Subspace.of(problem, surrogate, draws.realizations, start, axes, direct, True)
 
     every = np.arange(len(draws))
-    here = [
-        space.served(every[part], np.array([run.values for run in runs[part]]))[0]
-        for part in in_parts(len(runs), 16)
-    ]
+    here = space.eta_at([run.values for run in runs])
     real = np.array([run.outputs[problem.data.weighted] for run in runs])
-    shift = (
-        surrogate.transforms.take(columns).forward(real) - basis.expand(np.vstack(here))[:, columns]
-    )
+    shift = surrogate.transforms.take(columns).forward(real) - basis.expand(here)[:, columns]
     data = likelihood.shifted(-shift).reduce(basis, columns)
     some = np.array([runs[row].values for row in evenly(every, 6)])
     step_error = surrogate.step_error(some, space.along, data.matrix.T @ data.matrix)
-    loss = Loss(space.model, data.joined(direct_terms), pull @ axes.T, step_error, caution)
+    loss = Loss(space.model, data.joined(direct_terms), pull, step_error, caution)
     found = minimize(loss, None, start @ axes.T)
 
-    latent = start + found.moves @ axes
+    del loss, space
+    latent = start + found.moves.astype(axes.dtype) @ axes
     moved = basis.expand(found.x[:, : basis.terms])[:, columns] + shift
     predicted = surrogate.transforms.take(columns).backward(moved)
     expected = np.sum(found.moves @ step_error * found.moves, axis=1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints, evenly
+from ...arrays import Floats, Ints, evenly, in_parts, precision_for
 from ...prior.expansion import principal_axes
 from ...surrogate.blend import Surrogate
 from ...surrogate.kind import Linearize
@@ -33,17 +33,24 @@ def informed_axes(
         return np.eye(prior.terms)[~prior.frozen]
     slope = _mean_slope(problem, prior.covariance.expand(start[:50]))
     recent = evenly(np.flatnonzero(runs.recent), 24)
-    rows = [
-        data.matrix @ prior.covariance.pull_back(surrogate.slopes(runs.values[part]) * slope)
-        for part in (recent[0::2], recent[1::2])
-    ]
-    size, axes = principal_axes(np.vstack(rows) * ~prior.frozen)
-    axes = axes[: int(np.clip(np.sum(size > _LEAST_INFORMATION), 1, _MOST_DIRECTIONS))]
+    rows = np.empty((2, len(data.matrix), prior.terms), precision_for(prior.terms))
+    for at, found in enumerate(rows):
+        slopes = surrogate.slopes(runs.values[recent[at::2]])
+        slopes *= slope
+        slopes = prior.covariance.pull_back(slopes)
+        np.matmul(data.matrix.astype(slopes.dtype), slopes, out=found)
+    del slopes, found
+    rows[..., prior.frozen] = 0.0
+    size, axes = principal_axes(rows.reshape(-1, prior.terms))
+    axes = axes[: int(np.clip(np.sum(size > _LEAST_INFORMATION), 1, _MOST_DIRECTIONS))].copy()
+    del rows
     for other in (rows for rows in others if len(rows)):
-        other = other * ~prior.frozen
-        other /= np.linalg.norm(other, axis=1, keepdims=True).clip(1e-300)
-        size, found = principal_axes(other - other @ axes.T @ axes)
-        axes = np.vstack([axes, found[size > 1e-3][:_MOST_DIRECTIONS]])
+        other = other.astype(axes.dtype)
+        other[:, prior.frozen] = 0.0
+        other /= np.linalg.norm(other, axis=1, keepdims=True).clip(1e-30)
+        other -= other @ axes.T @ axes
+        size, found = principal_axes(other)
+        axes = np.vstack([axes, found[: min(np.sum(size > 1e-3), _MOST_DIRECTIONS)]])
     return axes
 
 
@@ -59,6 +66,7 @@ def smoother_directions(problem: Problem, surrogate: Surrogate, data: Terms) -> 
     latent, signals = latent - latent.mean(axis=0), signals - signals.mean(axis=0)
     size, axes = principal_axes(signals)
     leading = signals @ axes[size > np.sqrt(len(signals))][:_MOST_SMOOTHER_DIRECTIONS].T
+    latent = latent.astype(float, copy=False)
     return np.linalg.lstsq(latent @ latent.T, leading, rcond=1e-8)[0].T @ latent
 
 
@@ -90,17 +98,31 @@ class Subspace:
         anchored: bool,
     ) -> "Subspace":
         prior = problem.prior
-        scores, changes = prior.covariance.expand(start), prior.covariance.anomalies(axes)
-        along = surrogate.along(changes * _mean_slope(problem, scores))
+        small = precision_for(len(prior.groups))
+        scores, changes = (
+            np.empty((len(rows), len(prior.groups)), small) for rows in (start, axes)
+        )
+        for part in in_parts(max(len(start), len(axes)), 64):
+            scores[part] = prior.covariance.expand(start[part])
+            changes[part] = prior.covariance.anomalies(axes[part])
+        along = surrogate.along(
+            changes * _mean_slope(problem, scores[:50]) if prior.marginals else changes
+        )
         by_parameter = bool(prior.marginals) and len(prior.groups) <= _MOST_DIRECTIONS
         directions = surrogate.along(np.eye(len(prior.groups))) if by_parameter else along
         served = surrogate.serve(realizations, anchored, directions)
         return cls(problem, scores, changes, direct, along, served, by_parameter)
 
+    def eta_at(self, values: list[Floats]) -> Floats:
+        """Of each realization's surrogate, at its row of parameter values."""
+        every = np.arange(len(values))
+        parts = in_parts(len(values), 16)
+        return np.vstack([self.served(every[part], np.array(values[part]))[0] for part in parts])
+
     def model(self, rows: Ints, moves: Floats) -> tuple[Floats, Floats]:
         """Eta and the direct parameters, and their slopes along the axes."""
         prior, changes, direct = self.problem.prior, self.changes, self.direct
-        scores = self.scores[rows] + moves @ changes
+        scores = self.scores[rows] + moves.astype(changes.dtype) @ changes
         slope = prior.slopes(scores, 0.01) if self.by_parameter or len(direct) else scores[:, :0]
         values = prior.from_scores(scores)
         held = values[:, direct]
