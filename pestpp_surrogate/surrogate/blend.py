@@ -188,13 +188,15 @@ class Surrogate:
 
     def serve(self, realizations: Ints, anchored: bool, along: list[Floats]) -> Linearize:
         """As `Fit.serve`, for all patches, from parameter values."""
-        served = [
-            [
-                (s, patch.fits[k].serve(realizations, anchored, directions))
-                for k, s in patch.shares.items()
+
+        def serve_patch(at: int) -> list[tuple[float, Linearize]]:
+            patch = self.patches[at]
+            return [
+                (share, patch.fits[kind].serve(realizations, anchored, along[at]))
+                for kind, share in patch.shares.items()
             ]
-            for patch, directions in zip(self.patches, along, strict=True)
-        ]
+
+        served = in_parallel(serve_patch, range(len(self.patches)))
 
         def linearize(rows: Ints, values: Floats) -> tuple[Floats, Floats]:
             standard = self.standardized(values)
