@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+ROUNDING_SLACK = 1e-3
+"""Added to the diagonal of a correlation matrix before it is called indefinite. A smooth one that
+was written as text, with four or five digits, misses by less."""
 _MANY = 50_000
 """Parameters. Beyond them, each copy of an ensemble takes hundreds of MB."""
 
@@ -35,4 +38,4 @@ def root_of(correlation: Floats) -> Floats:
             return np.linalg.cholesky(correlation + jitter * np.eye(len(correlation)))
         except np.linalg.LinAlgError:
             continue
-    return np.linalg.cholesky(correlation + 1e-3 * np.eye(len(correlation)))
+    return np.linalg.cholesky(correlation + ROUNDING_SLACK * np.eye(len(correlation)))

@@ -46,7 +46,7 @@ _JOB_OPTIONS = [
         "--batch",
         type=click.IntRange(1),
         metavar="N",
-        help="Plan rounds to fill N workers.",
+        help="Plan iterations to fill N workers.",
     ),
     click.option(
         "--weights-as-stated",

@@ -8,7 +8,7 @@ from ..arrays import Floats, Ints, in_parts
 from ..surrogate.blend import Surrogate
 from ..surrogate.kernel.function import inverse_and_log_determinant
 from ..surrogate.training import Validation
-from .auto.acceptance import draws_with_error
+from .auto.losses import draws_with_error
 from .auto.prediction import noise_blocks, predict_data
 from .auto.step import first_steps
 from .diagnostics import unexplained_share
@@ -52,14 +52,14 @@ class Evidence:
 
 
 def gather_evidence(
-    problem: Problem, last: Iteration, surrogate: Surrogate, is_auto: bool
+    problem: Problem, last: Iteration, surrogate: Surrogate, iterates: bool
 ) -> Evidence:
-    """`surrogate` is that of `auto`, trained on all runs. Other methods had their own."""
+    """`surrogate` is trained on all runs. Unless the method `iterates`, it had one of its own."""
     delivery, proposal = last.delivery, last.round.proposal
     assert delivery is not None
     coverage, sets, width = _left_out(problem, surrogate, proposal.model_error)
     shift, collapse = np.nan, 0.0
-    if is_auto:
+    if iterates:
         draws, values = _some_delivered(problem, last)
         shift = _shift(problem, delivery, surrogate, draws, values)
         collapse = _collapse(problem, draws, values)
@@ -67,7 +67,7 @@ def gather_evidence(
         len(delivery.realizations),
         len(delivery.never_moved),
         int(np.sum(delivery.runs < 0)),
-        float(np.sqrt(unexplained_share(surrogate, None if is_auto else proposal.validation))),
+        float(np.sqrt(unexplained_share(surrogate, None if iterates else proposal.validation))),
         float(np.sqrt(np.mean(proposal.validation.errors**2))),
         _error_bars(problem, last),
         proposal.outside,

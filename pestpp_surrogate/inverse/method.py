@@ -137,8 +137,9 @@ class Method(Protocol):
         rescale the weights, and learn the model's error."""
 
     @property
-    def continues(self) -> bool:
-        """Whether a larger budget continues a finished job."""
+    def iterates(self) -> bool:
+        """Whether it steps again and again with the surrogate that is saved at the end. A larger
+        budget then continues a finished job, and one more step shows whether it has settled."""
 
     @property
     def randomized(self) -> bool:

@@ -38,7 +38,7 @@ class Paper:
     gaussian_error: bool = False
     """Whether the ensemble's variance joins the noise, in place of a network per realization."""
     adapts: bool = False
-    continues: bool = False
+    iterates: bool = False
 
     def describe(self, terms: int) -> str:
         return "trained on prior runs alone"

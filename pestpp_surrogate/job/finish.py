@@ -9,26 +9,25 @@ import pandas as pd
 from ..arrays import Floats
 from ..case.case import Case
 from ..files import write_text
-from ..inverse.evidence import gather_evidence, real_and_predicted
+from ..inverse.evidence import gather_evidence
 from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration
 from ..pest.results import Ensemble
-from ..report.checks import Check, Circumstances, Fit, as_table, trust_checks, verdict
+from ..report.checks import Check, Circumstances, as_table, trust_checks, verdict
 from ..report.model_error import ErrorReport, error_report, forecast_error_sd
 from ..report.record import checks_text, facts, forecast_table, forecasts_text, surrogate_text
 from ..runs.manager import RunManager
 from ..runs.screening import without_nonsense
 from ..stored.summary import Summary, write_summary
 from ..stored.surrogate import Saved, write_surrogate
-from ..surrogate.blend import train
+from ..surrogate.blend import Surrogate, train
+from .fit import measure_fit
 from .model_runs import LeftOut
 from .overview import weight_notes
 from .prior_runs import PriorRuns
-from .result_files import ResultFiles, delivered, phi_of
+from .result_files import ResultFiles, delivered
 
 log = logging.getLogger(__name__)
-_FAR_BELOW, _FEWEST_FOR_FAR_BELOW = 0.3, 20
-"""Twenty observations or more give this share of their expected phi less than once in 500."""
 
 
 @dataclass(frozen=True)
@@ -53,63 +52,30 @@ def conclude(
 ) -> Finished:
     delivery, history, proposal = last.delivery, last.outcome.history, last.round.proposal
     assert delivery is not None
-    data, weights, results = problem.data, prior.weights, files.results
-    log.info("Training the surrogate of all outputs, to be saved.")
-    every, rng = np.arange(len(weights)), np.random.default_rng([problem.seed, 4, last.number + 1])
-    surrogate = train(
-        problem.geometry,
-        history.training_runs(every),
-        data.outputs(every),
-        case.kinds,
-        rng,
-        proposal.tuning,
-    )
-    evidence = gather_evidence(problem, last, surrogate, case.method.continues)
+    surrogate, results = _surrogate_of_all_outputs(case, problem, last), files.results
+    evidence = gather_evidence(problem, last, surrogate, case.method.iterates)
     predicted = case.method.predictions(proposal, delivery.realizations)
     predicted = surrogate.predict(delivery.values)[0] if predicted is None else predicted
     predicted[:, np.all([np.isnan(run.cleaned) for run in history.runs], axis=0)] = np.nan
 
-    saved = case.saved(problem, weights, surrogate, delivery.realizations)
+    saved = case.saved(problem, prior.weights, surrogate, delivery.realizations)
     write_surrogate(results.path(".surrogate.npz"), saved)
     ensemble = delivered(case, delivery, history)
     path = results.write_observations(f"{last.number}.predicted", ensemble.labels, predicted)
     errors = error_report(
-        proposal.model_error, data, case.control.observations, case.sites, ensemble.outputs
+        proposal.model_error, problem.data, case.control.observations, case.sites, ensemble.outputs
     )
-    notes = list(prior.notes)
-    if (weights != case.weighting.weights).any():
-        notes += [f"After iteration 0 changed them: {note}" for note in weight_notes(case, weights)]
     # Format 1 took the prior and the weights as they were, whatever the opening notes say now.
     is_earlier = proposal.by_misfit and case.method.adapts
-    if is_earlier:
-        notes.append(
-            "This posterior was stored by an earlier release, which did not complete the prior or "
-            "learn the model's error. A larger --budget continues it with both."
-        )
-    notes += errors.sentences()
+    notes = _notes(case, prior, is_earlier) + errors.sentences()
     if not errors.is_empty:
         results.write_table("model_error", errors.table)
         notes[-1] += f" {results.path('.model_error.csv').name} lists every observation."
 
-    every_datum = _fit(case, problem, weights, prior, last, ensemble, errors)
-    # One blunder would outweigh all else, in the real phi and in the expected one alike.
-    believed = weights.copy()
-    believed[data.weighted[errors.table["not_believed"] != ""]] = 0.0
-    fit = _fit(case, problem, believed, prior, last, ensemble, errors)
-    # An inequality that is met adds nothing to phi.
-    equalities = believed * (np.isnan(data.lower) & np.isnan(data.upper))
-    plain = _fit(case, problem, equalities, prior, last, ensemble, errors)
-    if plain.real < _FAR_BELOW * plain.expected and plain.observations >= _FEWEST_FOR_FAR_BELOW:
-        notes.append(
-            "Phi is far below what the noise would give. If the noise is overstated, the data "
-            "could narrow the posterior more: state their standard_deviation."
-        )
+    fit = measure_fit(case, problem, prior, last, ensemble, errors)
+    missed = case.prior.missed if is_earlier else case.prior.still_missed
     using = Circumstances(
-        case.method.continues,
-        case.method.randomized,
-        case.adapts_weights,
-        case.may_complete,
-        case.prior.missed if is_earlier else case.prior.still_missed,
+        case.method.iterates, case.method.randomized, case.adapts_weights, case.may_complete, missed
     )
     lines = {
         "Posterior": (
@@ -117,62 +83,42 @@ def conclude(
             f"{len(ensemble.was_run)} of them with real model output; {evidence.never_run} were "
             f"never run, and {evidence.never_moved} never moved"
         ),
-        "Surrogate" if case.method.continues else "Saved surrogate": surrogate_text(
+        "Surrogate" if using.iterates else "Saved surrogate": surrogate_text(
             surrogate.kind_scores()
         ),
     }
-    if len(ensemble.was_run):
-        lines["Phi"] = (
-            f"median {every_datum.real:.4g} in the real model; noise and model error alone "
-            "would give "
-            f"{every_datum.expected:.4g}"
+    return Finished(
+        ensemble,
+        prior.weights,
+        predicted,
+        saved,
+        trust_checks(evidence, fit.believed, using),
+        fit.expected_by_group,
+        lines | fit.facts(),
+        notes + fit.notes(),
+        _forecasts(case, problem, prior, ensemble, predicted, errors),
+    )
+
+
+def _surrogate_of_all_outputs(case: Case, problem: Problem, last: Iteration) -> Surrogate:
+    log.info("Training the surrogate of all outputs, to be saved.")
+    every = np.arange(len(problem.data.sd))
+    runs, known = last.outcome.history.training_runs(every), problem.data.outputs(every)
+    rng = np.random.default_rng([problem.seed, 4, last.number + 1])
+    return train(problem.geometry, runs, known, case.kinds, rng, last.round.proposal.tuning)
+
+
+def _notes(case: Case, prior: PriorRuns, is_earlier: bool) -> list[str]:
+    notes = list(prior.notes)
+    if (prior.weights != case.weighting.weights).any():
+        changed = weight_notes(case, prior.weights)
+        notes += [f"After iteration 0 changed them: {note}" for note in changed]
+    if is_earlier:
+        notes.append(
+            "This posterior was stored by an earlier release, which did not complete the prior or "
+            "learn the model's error. A larger --budget continues it with both."
         )
-    forecasts = _forecasts(case, problem, prior, ensemble, predicted, errors)
-    squares = (
-        _expected_sd(case, problem, errors) * case.control.observations["weight"][data.weighted]
-    ) ** 2
-    by_group = {
-        str(group): float(phi)
-        for group, phi in pd.Series(squares).groupby(errors.table["group"].to_numpy()).sum().items()
-    }
-    checks = trust_checks(evidence, fit, using)
-    return Finished(ensemble, weights, predicted, saved, checks, by_group, lines, notes, forecasts)
-
-
-def _fit(
-    case: Case,
-    problem: Problem,
-    weights: Floats,
-    prior: PriorRuns,
-    last: Iteration,
-    ensemble: Ensemble,
-    errors: ErrorReport,
-) -> Fit:
-    weighted = problem.data.weighted
-
-    def median_phi(outputs: Floats) -> float:
-        whole = np.zeros((len(outputs), len(weights)))
-        whole[:, weighted] = outputs
-        return float(np.median(phi_of(case, weights, whole))) if len(outputs) else np.nan
-
-    real, predicted, _ = real_and_predicted(problem, last)
-    sd = _expected_sd(case, problem, errors)
-    explained = errors.table.index[errors.table["total_sd"] > errors.table["noise_sd"]]
-    return Fit(
-        median_phi(ensemble.outputs[:, weighted]),
-        float(np.sum((sd * weights[weighted]) ** 2)),
-        median_phi(real),
-        median_phi(predicted),
-        int(np.count_nonzero(weights)),
-        len(prior.gross_conflicts.difference(explained)),
-    )
-
-
-def _expected_sd(case: Case, problem: Problem, errors: ErrorReport) -> Floats:
-    """Noise that is stated is in the data, even if the likelihood does not allow for it."""
-    return np.maximum(
-        errors.table["total_sd"].to_numpy(), case.noise.stated_sd[problem.data.weighted]
-    )
+    return notes
 
 
 def _forecasts(

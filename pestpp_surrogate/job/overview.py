@@ -119,7 +119,8 @@ def weight_notes(case: Case, weights: Floats) -> list[str]:
         return []
     return [
         f"The stated noise sets the size of the weights: data are fitted to {scale:.3g} / weight, "
-        "and never closer than their noise. Phi keeps your weights; weights_as_stated = true fits "
+        "and in the end no closer than their noise. Phi keeps your weights; "
+        "weights_as_stated = true fits "
         "those."
     ]
 

@@ -122,7 +122,7 @@ def _job_key(case: Case, spectrum: list[Floats]) -> str:
     ]
     return digest(
         case.settings.model_dump(include=_SHAPING_SETTINGS, exclude_defaults=True),
-        None if case.method.continues and not case.is_trial else case.budget()[0],
+        None if case.method.iterates and not case.is_trial else case.budget()[0],
         [pool.seed, pool.labels, pool.size, pool.space.clipped, case.reused.labels],
         [options.stated.get(key) for key in _SHAPING_OPTIONS],
         [control.parameters.table["pargp"].tolist(), observations.table["obgnme"].tolist()],

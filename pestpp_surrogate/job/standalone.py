@@ -13,7 +13,7 @@ from ..arrays import Floats
 from ..case.pool import Space, sampled_space
 from ..case.problem import Extras, data_of, error_sizes, layout_of
 from ..errors import Faults, InputError, refuse
-from ..inverse.auto.acceptance import draws_with_error
+from ..inverse.auto.losses import draws_with_error
 from ..inverse.auto.method import Auto
 from ..inverse.auto.step import first_steps
 from ..inverse.model_error import ModelError

@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Floats, Ints
+from ..arrays import ROUNDING_SLACK, Floats, Ints
 from ..errors import InputError, noted, refuse
 from ..text import locate, read_lines
 from .matrices import read_matrix
@@ -23,9 +23,6 @@ _Matrix = tuple[list[str], scipy.sparse.csr_array]
 _Entry = tuple[str, str, str]
 """A line of an uncertainty file: its first word in lower case, its second, and where it is."""
 _BLOCK_KINDS = ("standard_deviation", "covariance_matrix")
-ROUNDING_SLACK = 1e-3
-"""Added to the diagonal of a correlation matrix before it is called indefinite. A smooth one that
-was written as text, with four or five digits, misses by less."""
 _ASYMMETRY = 1e-4
 """The difference between mirrored correlations that rounding as text can explain."""
 

@@ -60,7 +60,7 @@ class Regression:
         """Sets of variables whose parents all lie in earlier sets, so that each is solved at once.
         A field in random order has a few hundred."""
         waiting, by_parent = np.diff(self._matrix.indptr), self._matrix.T.tocsr()
-        generations = [np.flatnonzero(waiting == 0)]
+        generations: list[Ints] = [np.flatnonzero(waiting == 0)]
         while True:
             children, counts = np.unique(by_parent[generations[-1]].indices, return_counts=True)
             waiting[children] -= counts

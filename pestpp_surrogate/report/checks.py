@@ -42,7 +42,7 @@ class Fit:
 class Circumstances:
     """The settings in use, which decide what would help."""
 
-    is_default_method: bool = True
+    iterates: bool = True
     is_randomized: bool = True
     learns_error: bool = True
     may_complete: bool = True
@@ -57,15 +57,11 @@ def as_table(checks: list[Check]) -> pd.DataFrame:
 
 def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Check]:
     """In the order in which their failures are best mended: causes come before their symptoms."""
-    more = (
-        _MORE_RUNS
-        if using.is_default_method
-        else "Use --method auto, which corrects from real runs."
-    )
+    more = _MORE_RUNS if using.iterates else "Use --method auto, which corrects from real runs."
     # A misfit is the surrogate's doing only as far as the surrogate did not foresee it.
     surprise = (fit.last_real + fit.expected / 10) / (fit.last_predicted + fit.expected / 10)
     misfit = more
-    if not (surprise > 1.5 or using.learns_error or not using.is_default_method):
+    if not (surprise > 1.5 or using.learns_error or not using.iterates):
         misfit = (
             "The model cannot meet the weights, and forcing it bends the parameters. Leave out "
             "weights_as_stated."

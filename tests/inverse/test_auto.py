@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from toy import assert_posterior
 
-from pestpp_surrogate.inverse.auto.acceptance import draws_with_error
+from pestpp_surrogate.inverse.auto.losses import draws_with_error
 from pestpp_surrogate.inverse.auto.method import Auto
 from pestpp_surrogate.inverse.auto.passes import final_realizations
 from pestpp_surrogate.inverse.auto.step import corrections

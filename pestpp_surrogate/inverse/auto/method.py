@@ -16,8 +16,9 @@ from ..method import Candidates, Outcome, Progress, Proposal, Round, Verdict
 from ..model_error import ModelError
 from ..plan import EXPLORE, FINAL, Plan, Resources
 from ..problem import Problem
-from .acceptance import are_outliers, draws_with_error, judge_exploration, judge_pass, plain_misfit
+from .acceptance import judge_exploration, judge_pass
 from .budget import plan_budget, with_enough_passes, with_extras_run
+from .losses import are_outliers, draws_with_error, plain_misfit
 from .passes import final_realizations, pass_steps
 from .prediction import model_error_of
 from .step import first_steps
@@ -41,7 +42,7 @@ class Auto:
     kinds: tuple[str, ...] = tuple(KINDS)
     learns_error: bool = True
     adapts: bool = True
-    continues: bool = True
+    iterates: bool = True
     randomized: bool = True
 
     def describe(self, terms: int) -> str:

@@ -1,5 +1,7 @@
 """A pass over the final realizations: which they are, and from where each one steps."""
 
+import logging
+
 import numpy as np
 
 from ...arrays import Ints, Mask, in_parts
@@ -9,10 +11,11 @@ from ..method import Candidates, Position, Progress
 from ..model_error import ModelError
 from ..plan import Plan
 from ..problem import Draws, Problem
-from .acceptance import all_positions, are_outliers, latent_at, plain_misfit
 from .budget import corrections_needed
+from .losses import all_positions, are_outliers, latent_at, plain_misfit
 from .step import Steps, corrections, first_steps
 
+log = logging.getLogger(__name__)
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
 _UNTESTED = 100.0
@@ -34,6 +37,7 @@ def final_realizations(
     if not progress.chosen and progress.errors and _is_short(plan, progress.errors[-1]):
         positions = all_positions(history, progress)
         misfit = plain_misfit(problem, error, history, (p.run for p in positions.values()))
+        log.info("Passes are scarce, so the realizations that fit best so far are corrected.")
         chosen = np.array(list(positions))
         chosen = chosen[np.lexsort((misfit, chosen != problem.base))][: plan.realizations]
     numbers = np.r_[chosen, candidates.final[~np.isin(candidates.final, chosen)]]
