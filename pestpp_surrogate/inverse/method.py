@@ -84,6 +84,8 @@ class Progress:
     errors: tuple[float, ...] = ()
     """What the surrogate's error added to the misfit per observation, in each exploring
     iteration."""
+    remaining: float = 1.0
+    """The least median misfit of an exploring iteration, over that of iteration 0."""
     explored: dict[int, Position] = field(default_factory=dict)
     """Where the exploring realizations ended."""
     chosen: tuple[int, ...] = ()

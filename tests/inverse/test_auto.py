@@ -122,13 +122,15 @@ def test_a_run_far_worse_than_the_prior_does_not_spoil_the_surrogate():
     assert np.sqrt(np.mean(first.round.proposal.validation.errors**2)) < 3
 
 
-@pytest.mark.parametrize(("error", "adopts"), [(3.0, False), (500.0, True)])
-def test_scarce_passes_go_to_the_realizations_that_fit_best(error, adopts):
+@pytest.mark.parametrize(
+    ("error", "passes", "adopts"), [(30, 4, False), (500, 4, True), (500, 2, False)]
+)
+def test_scarce_passes_go_to_the_realizations_that_fit_best(error, passes, adopts):
     problem = replace(standard(1, [0.0], 1.0), base=0)
     outputs = {0: 9.0, 1: 8.0, 2: 7.0, 10: 3.0, 11: 50.0, 12: 1.0}
     runs = [Run.of(n, int(n > 2), np.zeros(1), np.array([y]), n <= 2) for n, y in outputs.items()]
     progress = Progress(errors=(error,), explored={n: Position(n - 7) for n in (10, 11, 12)})
-    plan, candidates = Plan(3, [Step(FINAL, 3)] * 2), Candidates(np.arange(3), np.arange(0))
+    plan, candidates = Plan(3, [Step(FINAL, 3)] * passes), Candidates(np.arange(3), np.arange(0))
     final = final_realizations(
         problem, History(tuple(runs)), progress, plan, candidates, ModelError()
     )[0]

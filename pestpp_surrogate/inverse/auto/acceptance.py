@@ -30,10 +30,14 @@ def judge_exploration(
         widening = RETREAT * min(progress.widening, RETREAT**2)
         return Verdict(replace(progress, widening=widening), None)
     numbers, runs = np.array(list(tried)), np.array([position.run for position in tried.values()])
-    shown = progress.best or [at for at, run in enumerate(history.runs) if run.iteration == 0]
+    first = [at for at, run in enumerate(history.runs) if run.iteration == 0]
     misfit = plain_misfit(problem, error, history, runs)
     typical = float(np.median(misfit))
-    is_rejected = bool(typical > np.median(plain_misfit(problem, error, history, shown)))
+    at_first, shown = (
+        float(np.median(plain_misfit(problem, error, history, some)))
+        for some in (first, progress.best or first)
+    )
+    is_rejected = typical > shown
 
     draws = draws_with_error(problem, proposal.realizations, error)
     excess = typical / len(problem.data.weighted)
@@ -42,6 +46,7 @@ def judge_exploration(
         widening=next_widening(problem, proposal, draws, outcome, is_rejected),
         # A draw misses by the surrogate's error twice: once in its perturbation, and once for real.
         errors=(*progress.errors, max(excess - 1, 0.0) / 2),
+        remaining=min(progress.remaining, typical / max(at_first, 1e-300)),
         explored=progress.explored | tried,
         excess=excess,
     )

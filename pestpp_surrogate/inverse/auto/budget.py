@@ -80,6 +80,14 @@ def corrections_needed(error: float) -> float:
     return float(np.ceil(np.log(max(error, 1.0)) / np.log(_PASS_GAIN)))
 
 
+def with_a_pass_explored(plan: Plan) -> Plan:
+    """The runs of the first pass go to new draws, if a whole pass is left."""
+    first, *later = plan.steps
+    if not later or later[0].runs < first.runs:
+        return plan
+    return replace(plan, steps=[Step(EXPLORE, first.runs), *later])
+
+
 def with_extras_run(plan: Plan) -> Plan:
     """For a surrogate that needs no correction: the runs of later passes go to the extras."""
     count = min(plan.realizations + plan.extras, plan.runs)

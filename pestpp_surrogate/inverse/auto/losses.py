@@ -63,7 +63,7 @@ def all_positions(history: History, progress: Progress) -> dict[int, Position]:
     return first | progress.explored | progress.positions
 
 
-def are_outliers(loss: Floats, typical: Floats | float) -> Mask:
+def are_outliers(loss: Floats, typical: float) -> Mask:
     return loss > _OUTLIER_RATIO * typical + _OUTLIER_MARGIN
 
 

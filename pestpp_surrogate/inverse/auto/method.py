@@ -17,7 +17,13 @@ from ..model_error import ModelError
 from ..plan import EXPLORE, FINAL, Plan, Resources
 from ..problem import Problem
 from .acceptance import judge_exploration, judge_pass
-from .budget import plan_budget, with_enough_passes, with_extras_run
+from .budget import (
+    corrections_needed,
+    plan_budget,
+    with_a_pass_explored,
+    with_enough_passes,
+    with_extras_run,
+)
 from .losses import are_outliers, draws_with_error, plain_misfit
 from .passes import final_realizations, pass_steps
 from .prediction import model_error_of
@@ -28,12 +34,12 @@ _FEWEST_TRIES = 2
 """Exploring iterations before the plan is judged. The first always errs widely."""
 _BLIND, _POOR = 0.75, 0.15
 """Shares of the outputs' prior variance that the surrogate misses. Beyond the first, new draws
-teach it nothing. Under the second they are worth more than a closer fit, until `_LEAST_EXPLORED` is
-met."""
+teach it nothing. Under the second, or once they have cut the misfit to that share, they are worth
+more than a closer fit, until `_LEAST_EXPLORED` is met."""
 _NEGLIGIBLE_ERROR = 0.3
 """In units of the noise. It adds under a fifth to phi, which is not worth a pass."""
 _LEAST_EXPLORED = 2
-"""Exploring runs for each final realization. With fewer, corrections overfit and the spread
+"""Exploring runs for each delivered realization. With fewer, corrections overfit and the spread
 shrinks."""
 
 
@@ -137,13 +143,21 @@ class Auto:
 
 
 def _revised(plan: Plan, surrogate: Surrogate, progress: Progress, explored: int) -> Plan:
-    """Gives up exploring where corrections would do more, and corrections where none is needed."""
-    if plan.steps[0].kind == FINAL:
-        is_exact = np.mean(surrogate.validation().errors ** 2) < _NEGLIGIBLE_ERROR**2
-        return with_extras_run(plan) if is_exact and not progress.positions else plan
+    """Gives up exploring where corrections would do more, and corrections where exploring would, or
+    where none is needed."""
+    if progress.positions and plan.steps[0].kind == FINAL:
+        return plan
     unexplained, error = unexplained_share(surrogate), np.inf
+    delivered = plan.realizations + plan.extras
+    is_owed = (
+        min(unexplained, progress.remaining) < _POOR and explored < _LEAST_EXPLORED * delivered
+    )
+    if plan.steps[0].kind == FINAL:
+        if np.mean(surrogate.validation().errors ** 2) < _NEGLIGIBLE_ERROR**2:
+            return with_extras_run(plan)
+        error = min(progress.errors, default=np.inf)
+        return with_a_pass_explored(plan) if is_owed and corrections_needed(error) <= 2 else plan
     if surrogate.runs.are_concentrated or unexplained < _BLIND:
-        is_owed = unexplained < _POOR and explored < _LEAST_EXPLORED * plan.realizations
         if is_owed or len(progress.errors) < _FEWEST_TRIES:
             return plan
         error = progress.errors[-1]
@@ -157,9 +171,9 @@ def _revised(plan: Plan, surrogate: Surrogate, progress: Progress, explored: int
 
 
 def _training_runs(problem: Problem, history: History) -> Runs:
-    """Without those that miss the data far worse than both the prior and their own iteration do,
-    such as one in which a well fell dry. They would set the surrogate's scales, and say nothing of
-    the posterior."""
+    """Without those that miss the data far worse than the prior does, such as one in which a well
+    fell dry. They would set the surrogate's scales, and say nothing of the posterior. The better
+    half of any iteration stays, since a bad one has its lesson too."""
     runs, is_prior = (
         history.training_runs(problem.data.weighted),
         [r.is_prior for r in history.runs],
@@ -168,7 +182,7 @@ def _training_runs(problem: Problem, history: History) -> Runs:
         return runs
     misfit = plain_misfit(problem, ModelError(), history, range(len(history)))
     iterations = np.array([run.iteration for run in history.runs])
-    typical = np.full(len(misfit), np.median(misfit[is_prior]))
+    is_kept = ~are_outliers(misfit, float(np.median(misfit[is_prior])))
     for rows in (iterations == number for number in np.unique(iterations)):
-        typical[rows] = np.maximum(typical[rows], np.median(misfit[rows]))
-    return runs.take(~are_outliers(misfit, typical))
+        is_kept[rows] |= misfit[rows] <= np.median(misfit[rows])
+    return runs.take(is_kept)

@@ -34,7 +34,7 @@ def final_realizations(
     """Those to be run, and the extras. They are the first of the prior, unless exploring has shown
     that the passes are too few to fit those. Then they are the ones that have come furthest."""
     chosen = np.array(progress.chosen, int)
-    if not progress.chosen and progress.errors and _is_short(plan, progress.errors[-1]):
+    if not progress.chosen and progress.errors and _is_short(plan, progress):
         positions = all_positions(history, progress)
         misfit = plain_misfit(problem, error, history, (p.run for p in positions.values()))
         log.info("Passes are scarce, so the realizations that fit best so far are corrected.")
@@ -49,9 +49,15 @@ def final_realizations(
     ]
 
 
-def _is_short(plan: Plan, error: float) -> bool:
-    """Whether no pass can be spared for a first step. With just one, a first step does as well."""
-    return 1 < len(plan.steps) <= corrections_needed(error)
+def _is_short(plan: Plan, progress: Progress) -> bool:
+    """Whether no pass can be spared for a first step. With just one, a first step does as well.
+    Choosing the best narrows the spread, so it needs a plan that was cut short, or many to choose
+    from and to train on."""
+    passes, is_trained = (
+        len(plan.steps),
+        len(progress.explored) >= 2 * (plan.realizations + plan.extras),
+    )
+    return 1 < passes <= corrections_needed(progress.errors[-1]) and (passes > 2 or is_trained)
 
 
 def pass_steps(
