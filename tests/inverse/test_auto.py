@@ -15,10 +15,11 @@ from pestpp_surrogate.inverse.likelihood import Terms
 from pestpp_surrogate.inverse.method import Candidates, Position, Progress
 from pestpp_surrogate.inverse.minimize import Loss, minimize
 from pestpp_surrogate.inverse.model_error import ModelError
-from pestpp_surrogate.inverse.plan import EXPLORE, FINAL, Plan, Step
+from pestpp_surrogate.inverse.plan import EXPLORE, FINAL, Plan, Resources, Step
 from pestpp_surrogate.inverse.problem import Data, Layout, Problem
+from pestpp_surrogate.inverse.rounds import Start, iterate
 from pestpp_surrogate.inverse.sensitivity import idle_groups
-from pestpp_surrogate.inverse.solve import solve
+from pestpp_surrogate.inverse.solve import FunctionRunner, MemoryJournal, solve
 from pestpp_surrogate.prior.latent import from_ensemble, from_gaussian
 
 KERNEL = Auto(("kernel",))
@@ -143,6 +144,34 @@ def test_the_balance_of_the_weights_leads_only_while_the_misfit_is_large(excess,
     problem = replace(problem, data=replace(problem.data, emphasis=np.array([1.0, 5.0])))
     draws = draws_with_error(problem, np.arange(3), ModelError(), excess=excess)
     assert draws.likelihood.weights.tolist() == [1.0, weight]
+
+
+@pytest.mark.parametrize("curvature", [0.0, 0.5])
+def test_with_a_smoothers_runs_and_no_budget_nothing_delivered_fits_far_worse(curvature):
+    rng = np.random.default_rng(0)
+    matrix, bend = rng.normal(size=(2, 12, 200)) / np.sqrt(200)
+
+    def model(x):
+        return x @ matrix.T * np.exp(curvature * x @ bend.T)
+
+    problem = standard(200, model(rng.normal(size=200)), 0.01)
+    values, runs = problem.prior_values(np.arange(25)), []
+    for step, damping in enumerate([0.3, 0.03, 0.003, 0.0]):
+        outputs = model(values)
+        runs += [Run.of(n, 0, values[n], outputs[n], step == 0) for n in range(25)]
+        x, y = ((rows - rows.mean(axis=0)) / 5 for rows in (values, outputs))
+        residuals = problem.data.observed - outputs
+        values = values + residuals @ np.linalg.solve(y.T @ y + damping * np.eye(12), y.T @ x)
+    start = Start(
+        History(tuple(runs)), Plan(40, [Step(FINAL, 0)]), 0, Resources(0, 100, 200, 25), 25
+    )
+    (last,) = iterate(KERNEL, problem, start, FunctionRunner(model, 0), MemoryJournal())
+    ours, theirs = (
+        np.sum((y - problem.data.observed) ** 2, axis=1) / 0.01**2
+        for y in (model(last.delivery.values), outputs)
+    )
+    assert len(ours) >= 20
+    assert np.quantile(ours, 0.9) < 2 * max(np.quantile(theirs, 0.9), 24)
 
 
 def test_a_misleading_surrogate_shortens_the_next_steps():

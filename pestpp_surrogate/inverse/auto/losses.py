@@ -14,7 +14,7 @@ from ..problem import Draws, Problem
 _OUTLIER_RATIO, _OUTLIER_MARGIN = 5.0, 30.0
 """A realization is an outlier if its loss passes this multiple of the median, plus this margin. At
 a true minimum the loss is about twice a chi-square, which all but never goes so far."""
-_NEAR_THE_NOISE = 4.0
+NEAR_THE_NOISE = 4.0
 """A misfit per observation. An exact sample has between 1 and 2."""
 
 
@@ -29,7 +29,7 @@ def draws_with_error(
     if error.blocks:
         normal = problem.normal(5, draws, len(problem.data.weighted))
         likelihood = likelihood.with_correlated_error(error.blocks, normal)
-    return replace(draws, likelihood=problem.data.emphasized(likelihood, excess / _NEAR_THE_NOISE))
+    return replace(draws, likelihood=problem.data.emphasized(likelihood, excess / NEAR_THE_NOISE))
 
 
 def real_loss(

@@ -1,6 +1,7 @@
 """A pass over the final realizations: which they are, and from where each one steps."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,14 +13,14 @@ from ..model_error import ModelError
 from ..plan import Plan
 from ..problem import Draws, Problem
 from .budget import corrections_needed
-from .losses import all_positions, are_outliers, latent_at, plain_misfit
+from .losses import NEAR_THE_NOISE, all_positions, are_outliers, latent_at, plain_misfit
 from .step import Steps, corrections, first_steps
 
 log = logging.getLogger(__name__)
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
 _UNTESTED = 100.0
-"""The caution of a step from another tool's run, until a step of ours has tested the slopes. It
+"""The caution of a step among another tool's runs, until a step of ours has tested the slopes. It
 holds the step within the span of the runs: out of it, errors were up to 30 times those expected."""
 
 
@@ -79,21 +80,23 @@ def pass_steps(
     # Once exploring has taught the surrogate the posterior, a prior run is too far to step from.
     is_far = np.isin(numbers, [n for n, p in positions.items() if history[p.run].is_prior])
     is_far &= bool(progress.errors) and not np.isin(numbers, list(progress.explored)).any()
+    is_untested = history[-1].iteration == 0 and not all(run.is_prior for run in history.runs)
     steps = Steps.empty(len(draws), problem.prior.terms, len(problem.data.weighted))
 
     def correct(rows: Ints, starts: list[Position]) -> None:
         caution = progress.caution * np.array([position.caution for position in starts])
         runs = [history[position.run] for position in starts]
-        if history[-1].iteration == 0:
-            caution *= np.where([run.is_prior for run in runs], 1.0, _UNTESTED)
+        if is_untested:
+            caution *= _UNTESTED
         start = latent_at(problem, history, starts)
         steps.improve(rows, corrections(problem, surrogate, draws.take(rows), start, runs, caution))
 
     good = [positions[number] for number in numbers[is_settling][:20]]
     for rows in _in_batches(~is_settling):
         guide = latent_at(problem, history, good) if good else None
+        found = first_steps(problem, surrogate, draws.take(rows), progress.widening, rng, guide)
         steps.improve(
-            rows, first_steps(problem, surrogate, draws.take(rows), progress.widening, rng, guide)
+            rows, _distrusted(found, len(problem.data.weighted)) if is_untested else found
         )
     for rows in _in_batches(is_settling | (has_run & ~is_far & ~is_stuck)):
         correct(rows, [positions[number] for number in numbers[rows]])
@@ -104,6 +107,18 @@ def pass_steps(
     if len(rows):
         correct(rows, best[: len(rows)])
     return steps
+
+
+def _distrusted(steps: Steps, observations: int) -> Steps:
+    """First steps leave the span of a smoother's runs. Where the surrogate itself expects to err
+    far beyond the noise out there, it extrapolates, and the real error is greater again."""
+    factor = np.clip(steps.expected_error / (NEAR_THE_NOISE * observations), 1.0, _UNTESTED)
+    added = (factor - 1) * steps.expected_error
+    return replace(
+        steps,
+        expected_error=steps.expected_error + added,
+        expected_loss=steps.expected_loss + added,
+    )
 
 
 def _in_batches(chosen: Mask) -> list[Ints]:
