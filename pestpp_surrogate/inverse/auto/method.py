@@ -38,9 +38,9 @@ teach it nothing. Under the second, or once they have cut the misfit to that sha
 more than a closer fit, until `_LEAST_EXPLORED` is met."""
 _NEGLIGIBLE_ERROR = 0.3
 """In units of the noise. It adds under a fifth to phi, which is not worth a pass."""
-_LEAST_EXPLORED = 2
-"""Exploring runs for each delivered realization. With fewer, corrections overfit and the spread
-shrinks."""
+_LEAST_EXPLORED, _FEWEST_EXPLORED = 2, 60
+"""Exploring runs for each final realization, and in all. With fewer, corrections overfit and the
+spread shrinks."""
 
 
 @dataclass(frozen=True)
@@ -148,10 +148,8 @@ def _revised(plan: Plan, surrogate: Surrogate, progress: Progress, explored: int
     if progress.positions and plan.steps[0].kind == FINAL:
         return plan
     unexplained, error = unexplained_share(surrogate), np.inf
-    delivered = plan.realizations + plan.extras
-    is_owed = (
-        min(unexplained, progress.remaining) < _POOR and explored < _LEAST_EXPLORED * delivered
-    )
+    wanted = max(_LEAST_EXPLORED * plan.realizations, _FEWEST_EXPLORED)
+    is_owed = min(unexplained, progress.remaining) < _POOR and explored < wanted
     if plan.steps[0].kind == FINAL:
         if np.mean(surrogate.validation().errors ** 2) < _NEGLIGIBLE_ERROR**2:
             return with_extras_run(plan)
