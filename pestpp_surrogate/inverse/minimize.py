@@ -59,7 +59,8 @@ def minimize(loss: Loss, first: Floats | None = None, origin: Floats | None = No
     goes much further or fits much worse than they do, or if its loss is about as low there already.
     `origin` is where each one's move is measured from."""
     every = np.arange(len(loss.pull))
-    found = _in_batches(loss, every, np.zeros(loss.pull.shape) if first is None else first)
+    first = np.zeros(loss.pull.shape) if first is None else first
+    found = _in_batches(loss, every, first, _MOST_STEPS)
     lengths = np.sum(found.moves**2, axis=1)
     # The margins keep the chi-square scatter of a few terms from counting as astray or unsound.
     is_astray = lengths > 2 * np.median(lengths) + 10
@@ -70,14 +71,14 @@ def minimize(loss: Loss, first: Floats | None = None, origin: Floats | None = No
         restarts = np.median((origin + found.moves)[is_sound], axis=0) - origin
         is_astray |= ~is_sound | (_in_batches(loss, every, restarts, 0).loss < found.loss + 5)
     if len(astray := np.flatnonzero(is_astray)):
-        again = _in_batches(loss, astray, restarts)
+        again = _in_batches(loss, astray, restarts, _MOST_STEPS)
         better = again.loss < found.loss[astray]
         for whole, part in zip(vars(found).values(), vars(again).values(), strict=True):
             whole[astray[better]] = part[better]
     return found
 
 
-def _in_batches(loss: Loss, rows: Ints, first: Floats, most_steps: int = _MOST_STEPS) -> Minima:
+def _in_batches(loss: Loss, rows: Ints, first: Floats, most_steps: int) -> Minima:
     size = max(_JACOBIAN_ENTRIES // max(loss.terms.matrix.shape[1] * first.shape[1], 1), 1)
     batches = np.array_split(rows, min(max(-(-len(rows) // size), 2), len(rows)))
     found = in_parallel(lambda batch: _descend(loss, batch, first[batch], most_steps), batches)
