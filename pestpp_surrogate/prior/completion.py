@@ -58,7 +58,7 @@ class Completed:
 
     def anomalies(self, latent: Floats) -> Floats:
         values = np.empty(latent.shape)
-        for part in in_parts(len(latent), 64):
+        for part in in_parts(len(latent)):
             rows = self._stretched(latent[part], 1)
             for layer in reversed(self.layers):
                 rows = layer.variables(rows)
@@ -72,7 +72,7 @@ class Completed:
 
     def project(self, values: Floats) -> Floats:
         latent = np.empty(values.shape)
-        for part in in_parts(len(values), 64):
+        for part in in_parts(len(values)):
             rows = (values[part] - self.mean) / np.where(self.scale > 0, self.scale, np.inf)
             for layer in self.layers:
                 rows = layer.innovations(rows)
@@ -81,7 +81,7 @@ class Completed:
 
     def pull_back(self, slopes: Floats) -> Floats:
         by_term = np.empty(slopes.shape, precision_for(self.terms))
-        for part in in_parts(len(slopes), 64):
+        for part in in_parts(len(slopes)):
             rows: Floats = slopes[part] * self.scale
             for layer in self.layers:
                 rows = layer.pull_back(rows)

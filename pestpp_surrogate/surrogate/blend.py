@@ -177,7 +177,8 @@ class Surrogate:
             features = patch.features(standard)
             return patch.features.pull_back(patch.blend(lambda fit: fit.slopes(features)))
 
-        slopes = np.vstack(in_parallel(of, self.patches))
+        found = in_parallel(of, self.patches)
+        slopes = np.vstack(found) if len(found) > 1 else found[0]
         slopes /= self.geometry.sd
         return slopes
 

@@ -47,11 +47,12 @@ def predict_data(problem: Problem, surrogate: Surrogate) -> Prediction:
     curvature = outputs - simulated - (values - centre) @ slopes.T @ by_eta.T
     beyond = (transformed - basis.expand(surrogate.eta[recent])[:, columns]) * by_transformed
     prior_mean, by_score = prior.linearized()
-    size, axes = principal_axes(prior.covariance.pull_back(slopes * by_score).T)
+    to_prior_mean = slopes @ (prior_mean - centre).astype(slopes.dtype)
+    slopes *= by_score
+    slopes = prior.covariance.pull_back(slopes)
+    size, axes = principal_axes(slopes.T)
     return Prediction(
-        data.observed[data.weighted] / noise_sd
-        - simulated
-        - by_eta @ (slopes @ (prior_mean - centre)),
+        data.observed[data.weighted] / noise_sd - simulated - by_eta @ to_prior_mean,
         by_eta @ axes.T * size,
         np.c_[by_eta @ _root(surrogate.error_covariance), curvature.T / np.sqrt(len(recent))],
         beyond.var(axis=0),
