@@ -92,12 +92,16 @@ def pass_steps(
         steps.improve(rows, corrections(problem, surrogate, draws.take(rows), start, runs, caution))
 
     good = [positions[number] for number in numbers[is_settling][:20]]
-    for rows in _in_batches(~is_settling):
+
+    def start_anew(rows: Ints) -> None:
         guide = latent_at(problem, history, good) if good else None
         found = first_steps(problem, surrogate, draws.take(rows), progress.widening, rng, guide)
         steps.improve(
             rows, _distrusted(found, len(problem.data.weighted)) if is_untested else found
         )
+
+    for rows in _in_batches(~is_settling):
+        start_anew(rows)
     for rows in _in_batches(is_settling | (has_run & ~is_far & ~is_stuck)):
         correct(rows, [positions[number] for number in numbers[rows]])
 
