@@ -35,7 +35,7 @@ class Evidence:
     surrogate_error: float
     """On new draws, as a share of the outputs' prior sd."""
     error_in_noise: float
-    """The same, in units of the noise."""
+    """The held-out error of the last iteration's surrogate, in units of the noise."""
     error_bars: float
     """The share of real outputs inside the surrogate's 95% bars."""
     outside: float

@@ -90,7 +90,7 @@ class Data:
         return np.sqrt(self.sd**2 + self.model_error_variance)
 
     def emphasized(self, likelihood: Likelihood, most: float) -> Likelihood:
-        """With the user's balance, as far as that takes a factor of at `most` this on a weight."""
+        """With the user's balance, but with no weight raised by more than the factor `most`."""
         emphasis = np.broadcast_to(self.emphasis, self.sd.shape)[self.weighted]
         return replace(likelihood, weights=likelihood.weights * emphasis.clip(1, max(most, 1)))
 

@@ -21,6 +21,9 @@ _MOST_EXPLORATIONS = 5
 """Each costs a training and a wave of runs; beyond five, larger ones do as well."""
 _FEWEST_EXPLORING = 10
 """Runs in an exploring iteration. Fewer say too little about the surrogate's error."""
+LEAST_EXPLORED, FEWEST_EXPLORED = 2, 60
+"""Exploring runs for each final realization, and in all. With fewer, corrections overfit and the
+spread shrinks."""
 _FEWEST_WAVES = 5
 """With fewer iterations a nonlinear model is not reached, however many runs each has."""
 

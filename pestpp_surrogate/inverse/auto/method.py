@@ -18,6 +18,8 @@ from ..plan import EXPLORE, FINAL, Plan, Resources
 from ..problem import Problem
 from .acceptance import judge_exploration, judge_pass
 from .budget import (
+    FEWEST_EXPLORED,
+    LEAST_EXPLORED,
     corrections_needed,
     plan_budget,
     with_a_pass_explored,
@@ -35,12 +37,9 @@ _FEWEST_TRIES = 2
 _BLIND, _POOR = 0.75, 0.15
 """Shares of the outputs' prior variance that the surrogate misses. Beyond the first, new draws
 teach it nothing. Under the second, or once they have cut the misfit to that share, they are worth
-more than a closer fit, until `_LEAST_EXPLORED` is met."""
+more than a closer fit, until `LEAST_EXPLORED` is met."""
 _NEGLIGIBLE_ERROR = 0.3
 """In units of the noise. It adds under a fifth to phi, which is not worth a pass."""
-_LEAST_EXPLORED, _FEWEST_EXPLORED = 2, 60
-"""Exploring runs for each final realization, and in all. With fewer, corrections overfit and the
-spread shrinks."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +147,7 @@ def _revised(plan: Plan, surrogate: Surrogate, progress: Progress, explored: int
     if progress.positions and plan.steps[0].kind == FINAL:
         return plan
     unexplained, error = unexplained_share(surrogate), np.inf
-    wanted = max(_LEAST_EXPLORED * plan.realizations, _FEWEST_EXPLORED)
+    wanted = max(LEAST_EXPLORED * plan.realizations, FEWEST_EXPLORED)
     is_owed = min(unexplained, progress.remaining) < _POOR and explored < wanted
     if plan.steps[0].kind == FINAL:
         if np.mean(surrogate.validation().errors ** 2) < _NEGLIGIBLE_ERROR**2:
@@ -172,10 +171,8 @@ def _training_runs(problem: Problem, history: History) -> Runs:
     """Without those that miss the data far worse than the prior does, such as one in which a well
     fell dry. They would set the surrogate's scales, and say nothing of the posterior. The better
     half of any iteration stays, since a bad one has its lesson too."""
-    runs, is_prior = (
-        history.training_runs(problem.data.weighted),
-        [r.is_prior for r in history.runs],
-    )
+    runs = history.training_runs(problem.data.weighted)
+    is_prior = [run.is_prior for run in history.runs]
     if sum(is_prior) < 2 * FEWEST_RUNS:
         return runs
     misfit = plain_misfit(problem, ModelError(), history, range(len(history)))

@@ -12,7 +12,7 @@ from ..method import Candidates, Position, Progress
 from ..model_error import ModelError
 from ..plan import Plan
 from ..problem import Draws, Problem
-from .budget import corrections_needed
+from .budget import LEAST_EXPLORED, corrections_needed
 from .losses import NEAR_THE_NOISE, all_positions, are_outliers, latent_at, plain_misfit
 from .step import Steps, corrections, first_steps
 
@@ -45,19 +45,16 @@ def final_realizations(
     final, extras = np.split(numbers[: len(candidates.final)], [plan.realizations])
     # A pass that cannot run all begins with those that lack a run, or are stuck.
     is_served = [n in progress.positions and n not in progress.stuck for n in final.tolist()]
-    return final[np.argsort(is_served, kind="stable")], extras[
-        : len(extras) * (len(plan.steps) == 1)
-    ]
+    is_last = len(plan.steps) == 1
+    return final[np.argsort(is_served, kind="stable")], extras if is_last else extras[:0]
 
 
 def _is_short(plan: Plan, progress: Progress) -> bool:
     """Whether no pass can be spared for a first step. With just one, a first step does as well.
     Choosing the best narrows the spread, so it needs a plan that was cut short, or many to choose
     from and to train on."""
-    passes, is_trained = (
-        len(plan.steps),
-        len(progress.explored) >= 2 * (plan.realizations + plan.extras),
-    )
+    passes = len(plan.steps)
+    is_trained = len(progress.explored) >= LEAST_EXPLORED * (plan.realizations + plan.extras)
     return 1 < passes <= corrections_needed(progress.errors[-1]) and (passes > 2 or is_trained)
 
 
