@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pestpp_surrogate.inverse.auto.budget import plan_budget, with_enough_passes
+from pestpp_surrogate.inverse.auto.budget import plan_budget
+from pestpp_surrogate.inverse.auto.revision import with_enough_passes
 from pestpp_surrogate.inverse.paper import Paper
 from pestpp_surrogate.inverse.plan import FINAL, Resources
 from pestpp_surrogate.settings import PaperSettings

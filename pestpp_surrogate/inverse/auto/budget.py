@@ -4,26 +4,18 @@ New draws teach the surrogate most, so they decide how good the statistics are. 
 final realizations teach it little, but each cuts their excess misfit several times.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..plan import EXPLORE, FINAL, PRIOR, Plan, Resources, Step
 
 _FEWEST, USUAL, MOST = 20, 50, 300
 """Realizations. With 20, an exact 95% interval from their sd holds 93%; with 50, 94%."""
-_PASSES = 2
+USUAL_PASSES = 2
 """Planned at the start: a first step, and one correction."""
-_PASS_GAIN = 5.0
-"""The factor by which a correction cuts the excess misfit; so also the surrogate's error, as a
-misfit per observation, that one correction can bring down to the noise."""
 _MOST_EXPLORATIONS = 5
 """Each costs a training and a wave of runs; beyond five, larger ones do as well."""
-_FEWEST_EXPLORING = 10
+FEWEST_EXPLORING = 10
 """Runs in an exploring iteration. Fewer say too little about the surrogate's error."""
-LEAST_EXPLORED, FEWEST_EXPLORED = 2, 60
-"""Exploring runs for each final realization, and in all. With fewer, corrections overfit and the
-spread shrinks."""
 _FEWEST_WAVES = 5
 """With fewer iterations a nonlinear model is not reached, however many runs each has."""
 
@@ -45,14 +37,17 @@ def plan_budget(resources: Resources, first: bool) -> Plan:
         wanted = unit * max(round(wanted / unit), 1)
         prior = int(np.clip(wanted - resources.known, 0, resources.available))
     left = resources.available - prior
-    passes, final = min(left // count, int(np.clip(total // (3 * count // 2), 1, _PASSES))), count
+    passes, final = (
+        min(left // count, int(np.clip(total // (3 * count // 2), 1, USUAL_PASSES))),
+        count,
+    )
     if passes == 0 or total - count < min(count, enough):
         passes, final = 1, min(count, max(left // 4, min(left, 10)))
 
     exploring = left - passes * final
     waves = np.arange(-(-exploring // unit))
     iterations = int(
-        np.clip(exploring // max(_FEWEST_EXPLORING, total // 12), 1, _MOST_EXPLORATIONS)
+        np.clip(exploring // max(FEWEST_EXPLORING, total // 12), 1, _MOST_EXPLORATIONS)
     )
     sizes = [unit * len(part) for part in np.array_split(waves, iterations) if len(part)]
     steps = [Step(PRIOR, prior)] * first + [Step(EXPLORE, size) for size in reversed(sizes)]
@@ -60,44 +55,6 @@ def plan_budget(resources: Resources, first: bool) -> Plan:
     if resources.realizations or (count >= _FEWEST and total - count >= enough):
         extras = 0
     return Plan(count, steps + [Step(FINAL, final)] * passes, extras).within(resources.available)
-
-
-def with_enough_passes(plan: Plan, error: float) -> Plan:
-    """Ends the exploring if going on would leave too few passes to correct the surrogate's `error`,
-    which is a misfit per observation; infinite if new draws teach it nothing."""
-    count, step = plan.realizations, plan.steps[0]
-    if step.kind != EXPLORE or plan.steps[-1].runs < count:
-        return plan
-    needed = corrections_needed(error)
-    if plan.runs - step.runs >= needed * count:
-        return plan
-    passes, rest = divmod(plan.runs, count)
-    steps = [Step(FINAL, count)] * passes
-    if rest >= _FEWEST_EXPLORING / 2 and passes > needed:
-        return replace(plan, steps=[Step(EXPLORE, rest), *steps])
-    return replace(plan, steps=steps + [Step(FINAL, rest)] * (rest > 0))
-
-
-def corrections_needed(error: float) -> float:
-    """To bring the `error` of a first step down to the noise."""
-    return float(np.ceil(np.log(max(error, 1.0)) / np.log(_PASS_GAIN)))
-
-
-def with_a_pass_explored(plan: Plan) -> Plan:
-    """The runs of the first pass go to new draws, if a whole pass is left."""
-    first, *later = plan.steps
-    if not later or later[0].runs < first.runs:
-        return plan
-    return replace(plan, steps=[Step(EXPLORE, first.runs), *later])
-
-
-def with_extras_run(plan: Plan) -> Plan:
-    """For a surrogate that needs no correction: the runs of later passes go to the extras."""
-    count = min(plan.realizations + plan.extras, plan.runs)
-    if count <= plan.realizations:
-        return plan
-    steps = [Step(FINAL, count)] + [Step(FINAL, plan.runs - count)] * (plan.runs > count)
-    return Plan(count, steps, plan.realizations + plan.extras - count)
 
 
 def _realizations(resources: Resources, enough: int, unit: int) -> int:

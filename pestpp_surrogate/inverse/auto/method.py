@@ -10,36 +10,23 @@ from ...surrogate.blend import KINDS, Surrogate, train
 from ...surrogate.kernel.tuning import Tuning
 from ...surrogate.networks.localized import FOLDS, INPUTS, WIDTH
 from ...surrogate.training import FEWEST_RUNS, Runs
-from ..diagnostics import share_outside, unexplained_share
+from ..diagnostics import share_outside
 from ..history import History
 from ..method import Candidates, Outcome, Progress, Proposal, Round, Verdict
 from ..model_error import ModelError
-from ..plan import EXPLORE, FINAL, Plan, Resources
+from ..plan import EXPLORE, Plan, Resources
 from ..problem import Problem
 from .acceptance import judge_exploration, judge_pass
 from .budget import (
-    FEWEST_EXPLORED,
-    LEAST_EXPLORED,
-    corrections_needed,
     plan_budget,
-    with_a_pass_explored,
-    with_enough_passes,
-    with_extras_run,
 )
 from .losses import are_outliers, draws_with_error, plain_misfit
 from .passes import final_realizations, pass_steps
 from .prediction import model_error_of
+from .revision import revised_plan
 from .step import first_steps
 
 log = logging.getLogger(__name__)
-_FEWEST_TRIES = 2
-"""Exploring iterations before the plan is judged. The first always errs widely."""
-_BLIND, _POOR = 0.75, 0.15
-"""Shares of the outputs' prior variance that the surrogate misses. Beyond the first, new draws
-teach it nothing. Under the second, or once they have cut the misfit to that share, they are worth
-more than a closer fit, until `LEAST_EXPLORED` is met."""
-_NEGLIGIBLE_ERROR = 0.3
-"""In units of the noise. It adds under a fifth to phi, which is not worth a pass."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +60,7 @@ class Auto:
         error, tuning = (last.model_error, last.tuning) if last else (ModelError(), None)
         surrogate, error = self.train(problem, _training_runs(problem, history), error, tuning, rng)
         explored = sum(run.iteration > 0 for run in history.runs)
-        plan, extras = _revised(plan, surrogate, progress, explored), candidates.final[:0]
+        plan, extras = revised_plan(plan, surrogate, progress, explored), candidates.final[:0]
         if plan.steps[0].kind == EXPLORE:
             draws = draws_with_error(problem, candidates.unused[: plan.steps[0].runs], error)
             steps = first_steps(problem, surrogate, draws, progress.widening, rng)
@@ -139,32 +126,6 @@ class Auto:
 
     def predictions(self, proposal: Proposal, realizations: Ints) -> Floats | None:
         return None
-
-
-def _revised(plan: Plan, surrogate: Surrogate, progress: Progress, explored: int) -> Plan:
-    """Gives up exploring where corrections would do more, and corrections where exploring would, or
-    where none is needed."""
-    if progress.positions and plan.steps[0].kind == FINAL:
-        return plan
-    unexplained, error = unexplained_share(surrogate), np.inf
-    wanted = max(LEAST_EXPLORED * plan.realizations, FEWEST_EXPLORED)
-    is_owed = min(unexplained, progress.remaining) < _POOR and explored < wanted
-    if plan.steps[0].kind == FINAL:
-        if np.mean(surrogate.validation().errors ** 2) < _NEGLIGIBLE_ERROR**2:
-            return with_extras_run(plan)
-        error = min(progress.errors, default=np.inf)
-        return with_a_pass_explored(plan) if is_owed and corrections_needed(error) <= 2 else plan
-    if surrogate.runs.are_concentrated or unexplained < _BLIND:
-        if is_owed or len(progress.errors) < _FEWEST_TRIES:
-            return plan
-        error = progress.errors[-1]
-    revised = with_enough_passes(plan, error)
-    if revised != plan:
-        log.info(
-            "New draws are predicted poorly, so more runs go to corrections: %s.",
-            revised.describe(),
-        )
-    return revised
 
 
 def _training_runs(problem: Problem, history: History) -> Runs:

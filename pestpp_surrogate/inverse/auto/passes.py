@@ -12,8 +12,8 @@ from ..method import Candidates, Position, Progress
 from ..model_error import ModelError
 from ..plan import Plan
 from ..problem import Draws, Problem
-from .budget import LEAST_EXPLORED, corrections_needed
 from .losses import NEAR_THE_NOISE, all_positions, are_outliers, latent_at, plain_misfit
+from .revision import are_passes_scarce
 from .step import Steps, corrections, first_steps
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ def final_realizations(
     """Those to be run, and the extras. They are the first of the prior, unless exploring has shown
     that the passes are too few to fit those. Then they are the ones that have come furthest."""
     chosen = np.array(progress.chosen, int)
-    if not progress.chosen and progress.errors and _is_short(plan, progress):
+    if not progress.chosen and progress.errors and are_passes_scarce(plan, progress):
         positions = all_positions(history, progress)
         misfit = plain_misfit(problem, error, history, (p.run for p in positions.values()))
         log.info("Passes are scarce, so the realizations that fit best so far are corrected.")
@@ -47,15 +47,6 @@ def final_realizations(
     is_served = [n in progress.positions and n not in progress.stuck for n in final.tolist()]
     is_last = len(plan.steps) == 1
     return final[np.argsort(is_served, kind="stable")], extras if is_last else extras[:0]
-
-
-def _is_short(plan: Plan, progress: Progress) -> bool:
-    """Whether no pass can be spared for a first step. With just one, a first step does as well.
-    Choosing the best narrows the spread, so it needs a plan that was cut short, or many to choose
-    from and to train on."""
-    passes = len(plan.steps)
-    is_trained = len(progress.explored) >= LEAST_EXPLORED * (plan.realizations + plan.extras)
-    return 1 < passes <= corrections_needed(progress.errors[-1]) and (passes > 2 or is_trained)
 
 
 def pass_steps(
