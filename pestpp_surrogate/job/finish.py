@@ -37,6 +37,7 @@ class Finished:
     predicted: Floats | None = None
     surrogate: Saved | None = None
     checks: list[Check] = field(default_factory=list)
+    verdict: str = ""
     expected_phi: dict[str, float] | None = None
     """By observation group, with the control file's weights."""
     facts: dict[str, str] = field(default_factory=dict)
@@ -77,6 +78,7 @@ def conclude(
     using = Circumstances(
         case.method.iterates, case.method.randomized, case.adapts_weights, case.may_complete, missed
     )
+    checks = trust_checks(evidence, fit.believed, using)
     lines = {
         "Posterior": (
             f"{path.name.replace('.predicted.', '.par.')}: {len(ensemble.labels)} realizations, "
@@ -92,7 +94,8 @@ def conclude(
         prior.weights,
         predicted,
         saved,
-        trust_checks(evidence, fit.believed, using),
+        checks,
+        verdict(checks, errors.is_model_wrong),
         fit.expected_by_group,
         lines | fit.facts(),
         notes + fit.notes(),
@@ -167,10 +170,9 @@ def write_record(
         f"apart from it, {counts['verify']:,} to verify and {counts['reused']:,} reused. "
         f"This command launched {counts['launched_now']:,}"
     )
-    judgement = verdict(finished.checks) if finished.checks else ""
-    parts = (
-        [facts({"Verdict": judgement}), checks_text(as_table(finished.checks))] if judgement else []
-    )
+    parts = []
+    if finished.checks:
+        parts += [facts({"Verdict": finished.verdict}), checks_text(as_table(finished.checks))]
     if finished.notes:
         parts.append("\n".join(facts({"Note": note}) for note in finished.notes))
     if finished.forecasts:
@@ -181,7 +183,7 @@ def write_record(
         case.settings.method,
         counts,
         as_table(finished.checks),
-        judgement,
+        finished.verdict,
         finished.expected_phi,
         finished.notes,
         finished.forecasts,

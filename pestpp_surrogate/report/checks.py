@@ -189,7 +189,7 @@ def prior_size(missed: float, may_complete: bool) -> Check:
     )
 
 
-def verdict(checks: list[Check]) -> str:
+def verdict(checks: list[Check], is_model_wrong: bool) -> str:
     """One sentence, and the remedy of the first check that fails."""
     failed = [check for check in checks if check.verdict == FAIL]
     if failed:
@@ -200,6 +200,11 @@ def verdict(checks: list[Check]) -> str:
         )
     if any(check.verdict == UNKNOWN and check.remedy == _NEEDS_RUNS for check in checks):
         return f"No check fails, but the fit is unproven. {_NEEDS_RUNS}"
+    if is_model_wrong:
+        return (
+            "No check fails, but the data prove an error in the model. The parameters allow for "
+            "it; forecasts from real runs do not, and may be too narrow. Mend the model if you can."
+        )
     return "No check fails: the realizations fit the data, and nothing speaks against their spread."
 
 

@@ -28,6 +28,10 @@ class ErrorReport:
     def is_empty(self) -> bool:
         return not (self.table["total_sd"] > self.table["noise_sd"]).any()
 
+    @property
+    def is_model_wrong(self) -> bool:
+        return bool((self.table["model_error_sd"] > 0).any())
+
     def sentences(self) -> list[str]:
         table, found = self.table, []
         by_group = np.sqrt(

@@ -65,7 +65,7 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
         axis.tick_params(axis="y", which="minor", labelleft=False)
     figure.supxlabel("model runs spent", size=9)
     figure.supylabel("phi", size=9)
-    add_legend(figure, [side.name for side in tools], {"expected of the noise": _TRUE})
+    add_legend(figure, [side.name for side in tools], {"expected of noise and model error": _TRUE})
     return figure
 
 
