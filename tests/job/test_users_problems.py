@@ -33,6 +33,13 @@ def test_the_networks_alone_fit_a_nonlinear_model(tmp_path):
     assert "kernel" not in record(tmp_path).rpartition("Surrogate:")[2]
 
 
+def test_sound_data_are_believed_where_parameters_outnumber_the_runs(tmp_path):
+    twin = quick_problems.independent(7)
+    result = twin.run(tmp_path, budget=200, surrogate="kernel")
+    assert "blunders" not in record(tmp_path)
+    assert twin.score(result)["phi"] < 3
+
+
 def test_dirty_data_are_named_on_the_screen_in_a_table_and_on_the_page(tmp_path):
     twin = quick_problems.dirty(0)
     result = twin.run(tmp_path, budget=120, surrogate="kernel")

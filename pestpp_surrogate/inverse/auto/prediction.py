@@ -1,6 +1,9 @@
 """What the prior predicts of the data, by way of the surrogate linearized at the recent runs."""
 
+from dataclasses import replace
+
 import numpy as np
+import scipy.stats
 
 from ...arrays import Floats, Ints, evenly
 from ...prior.expansion import principal_axes
@@ -10,6 +13,8 @@ from ..problem import Problem
 
 _MOST_RUNS = 100
 """Recent runs that give the curvature; each is a column of E."""
+_FEWEST_PRIOR_RUNS, _PRIOR_SHARE = 20, 6
+"""The oldest runs are taken for the prior's: a sixth, as the plan has it, and at least 20."""
 
 
 def model_error_of(problem: Problem, surrogate: Surrogate) -> ModelError:
@@ -51,13 +56,26 @@ def predict_data(problem: Problem, surrogate: Surrogate) -> Prediction:
     slopes *= by_score
     slopes = prior.covariance.pull_back(slopes)
     size, axes = principal_axes(slopes.T)
-    return Prediction(
+    prediction = Prediction(
         data.observed[data.weighted] / noise_sd - simulated - by_eta @ to_prior_mean,
         by_eta @ axes.T * size,
         np.c_[by_eta @ _root(surrogate.error_covariance), curvature.T / np.sqrt(len(recent))],
         beyond.var(axis=0),
         simulated,
     )
+    oldest = runs.outputs[: max(len(runs) // _PRIOR_SHARE, _FEWEST_PRIOR_RUNS), columns]
+    return _as_wide_as(prediction, transforms.backward(oldest) / noise_sd)
+
+
+def _as_wide_as(prediction: Prediction, prior_runs: Floats) -> Prediction:
+    """With fewer runs than parameters, J misses part of what the prior can do, and sound data would
+    pass for outliers. So G is widened until the median output varies as it does in the prior runs.
+    Their quartiles measure that, since the tails are the model's curvature."""
+    real = scipy.stats.iqr(prior_runs, axis=0, scale="normal") ** 2
+    foreseen = np.sum(prediction.loadings**2, axis=1) + prediction.error_variance
+    foreseen += np.sum(prediction.error_loadings**2, axis=1)
+    factor = max(float(np.median(real / foreseen.clip(1e-12))), 1.0)
+    return replace(prediction, loadings=np.sqrt(factor) * prediction.loadings)
 
 
 def _root(covariance: Floats) -> Floats:
