@@ -118,7 +118,7 @@ class Case:
             measurements=problem.measurements,
             seed=self.seed,
             labels=pool.labels_of(realizations),
-            prior_values=pool.values(realizations).astype(surrogate.runs.values.dtype),
+            prior_values=pool.values(realizations, surrogate.runs.values.dtype),
             kinds=self.kinds,
             learns_error=self.adapts_weights,
             predictor=surrogate,

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from ..arrays import Floats, Ints, in_parts
 from ..inverse.problem import in_order_of_use
@@ -106,8 +107,11 @@ class Pool:
                 row[:] = self.space.native(prior.values(drawn))[0]
         return rows
 
-    def values(self, numbers: Ints) -> Floats:
-        return self.space.values(self.native(numbers))
+    def values(self, numbers: Ints, precision: DTypeLike = float) -> Floats:
+        values = np.empty((len(numbers), len(self.space.columns)), precision)
+        for part in in_parts(len(numbers)):
+            values[part] = self.space.values(self.native(numbers[part]))
+        return values
 
     def is_prior_run(self, number: int | None, row: Floats) -> bool:
         """Up to the rounding of an ensemble file."""

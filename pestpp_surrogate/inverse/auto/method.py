@@ -17,9 +17,7 @@ from ..model_error import ModelError
 from ..plan import EXPLORE, Plan, Resources
 from ..problem import Problem
 from .acceptance import judge_exploration, judge_pass
-from .budget import (
-    plan_budget,
-)
+from .budget import plan_budget
 from .losses import are_outliers, draws_with_error, plain_misfit
 from .passes import final_realizations, pass_steps
 from .prediction import model_error_of
