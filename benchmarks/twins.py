@@ -1,4 +1,4 @@
-"""Our default against the real pestpp-ies on the twin experiments. Needs mf6 and it on PATH."""
+"""Our jobs against the real pestpp-ies on the twin experiments. Needs mf6 and it on PATH."""
 
 from pathlib import Path
 
@@ -15,7 +15,8 @@ from pestpp_surrogate.pest.folder import ensemble_files, runs_by_iteration
 from pestpp_surrogate.report.scores import covered, crps
 
 BUDGET, TRUTHS = 300, (0, 1)
-OURS = "pestpp-surrogate"
+OURS = {"pestpp-surrogate": "auto", "pestpp-surrogate, networks": "networks"}
+"""With the setting `surrogate`."""
 SMOOTHERS: dict[str, dict[str, object]] = {
     # Three iterations of 49 realizations, with the tests of lambda, spend the budget.
     "pestpp-ies, defaults": {},
@@ -26,7 +27,7 @@ SMOOTHERS: dict[str, dict[str, object]] = {
         "ies_localizer": "distance.mat",
     },
 }
-COLOURS = dict(zip([OURS, *SMOOTHERS], ("#0072b2", "#e69f00", "#d55e00"), strict=True))
+COLOURS = dict(zip(OURS | SMOOTHERS, ("#0072b2", "#56b4e9", "#e69f00", "#d55e00"), strict=True))
 MEASURES = ("ln K crps", "coverage", "forecast crps", "phi")
 
 
@@ -36,8 +37,8 @@ def measure(kind: str, truth: int, method: str) -> dict[str, float]:
     )
     if not case.exists():
         build(case.parent, KINDS[kind], truth)
-    if method == OURS:
-        pestpp_surrogate.run(case, budget=BUDGET)
+    if method in OURS:
+        pestpp_surrogate.run(case, budget=BUDGET, surrogate=OURS[method])
         return score(case, case.with_name("case_kldnn"))
     set_options(case, SMOOTHERS[method])
     run_pestpp_ies(case)
@@ -68,8 +69,8 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     figure = Figure((10, 3.4), layout="constrained")
     axes = figure.subplots(1, len(MEASURES), sharey=True)
     for axis, name in zip(axes, MEASURES, strict=True):
-        for shift, (method, rows) in enumerate(table.groupby("method", sort=False), -1):
-            heights = rows["kind"].map(list(KINDS).index) + 0.2 * shift
+        for shift, (method, rows) in enumerate(table.groupby("method", sort=False)):
+            heights = rows["kind"].map(list(KINDS).index) + 0.18 * (shift - (len(COLOURS) - 1) / 2)
             axis.plot(rows[name], heights, "o", markersize=4, color=COLOURS[method], label=method)
         axis.set(xlabel=name, xscale="log" if name in ("phi", "forecast crps") else "linear")
         axis.set_yticks(np.arange(len(KINDS)) - 0.5, minor=True)
@@ -78,7 +79,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     axes[0].set_yticks(range(len(KINDS)), list(KINDS))
     axes[0].invert_yaxis()
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
     )
     figure.savefig(path, dpi=100)
 
