@@ -20,7 +20,7 @@ from .overview import overview
 from .prior_runs import PriorRuns, run_prior
 from .result_files import ResultFiles, delivered, phi_of
 from .resume import find_job, resources_of
-from .session import import_tensorflow_meanwhile, open_session
+from .session import open_session
 from .single_run import run_once
 
 log = logging.getLogger(__name__)
@@ -60,8 +60,6 @@ def _history_match(
     files: ResultFiles,
     left_out: LeftOut,
 ) -> Finished:
-    if case.settings.surrogate != "kernel":
-        import_tensorflow_meanwhile()
     journal.begin(first)
     prior = run_prior(
         case, manager, first, 0 if journal.rounds() else manager.left, files, left_out

@@ -1,8 +1,6 @@
 """What a job holds while it runs: the case's lock, the log file, the store and the workers."""
 
-import importlib
 import logging
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -39,17 +37,6 @@ def open_session(simulator: Simulator, budget: int, show_bar: bool) -> Iterator[
             # Agents that were started with the job must be ended with it, even if it runs nothing.
             manager.connect()
         yield manager
-
-
-def import_tensorflow_meanwhile() -> None:
-    """The import takes seconds, which the first model runs can hide."""
-
-    def load() -> None:
-        # A failure shows itself again when the job needs the module.
-        with suppress(Exception):
-            importlib.import_module("..surrogate.networks.backend", __package__)
-
-    threading.Thread(target=load).start()
 
 
 @contextmanager

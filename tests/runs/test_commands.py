@@ -94,3 +94,16 @@ def test_a_killed_run_takes_its_orphaned_descendants_along(toy, tmp_path):
     toy.options["overdue_giveup_minutes"] = 0.04
     assert_right(toy, launch(toy, 2), failed=[1])
     wait_for_end(int(card.read_text()))
+
+
+@pytest.mark.slow
+def test_training_leaves_the_models_environment_alone(toy, monkeypatch, tmp_path):
+    monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
+    seen = tmp_path / "seen.txt"
+    toy.hook = f"print(sorted(os.environ), file=open({str(seen)!r}, 'a'))\n"
+    screen = toy.write().cli("case.pst", "--budget", 24, "--method", "de", "--reals", 4)
+    first, *later = seen.read_text().splitlines()
+    assert len(later) == 23 and set(later) == {first}
+    assert "HDF5_PLUGIN_PATH" not in first
+    assert "XLA" not in screen

@@ -3,21 +3,30 @@
 import functools
 import logging
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
-
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-# oneDNN announces itself whatever the log level, and XLA does not use it.
-os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-
-import tensorflow as tf
 
 __all__ = ["Tensor", "compiled", "tf"]
 
 Tensor = Any
 
-logging.getLogger("tensorflow").addFilter(lambda record: "retracing" not in record.getMessage())
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """The user's model inherits our environment, and TensorFlow's import changes it: for one, it
+    turns off the plugins that read compressed HDF5 and netCDF files.
+
+    Do not import this module beside a thread that starts runs. On Linux a start can fail with
+    "Bad address" while the environment changes.
+    """
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def _find_devices_quietly() -> None:
@@ -32,7 +41,16 @@ def _find_devices_quietly() -> None:
             os.close(stderr)
 
 
-_find_devices_quietly()
+with _environment_restored():
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # oneDNN announces itself whatever the log level, and XLA does not use it.
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+
+    import tensorflow as tf
+
+    _find_devices_quietly()
+
+logging.getLogger("tensorflow").addFilter(lambda record: "retracing" not in record.getMessage())
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
