@@ -46,6 +46,11 @@ class Measurement(_Strict):
     sd: PositiveFloat
 
 
+class Limit(_Strict):
+    lowest: float | None = None
+    highest: float | None = None
+
+
 class ClusterSettings(_Strict):
     kind: Literal["slurm", "pbs", "htcondor"]
     jobs: int = Field(ge=1)
@@ -79,6 +84,10 @@ class Settings(_Strict):
     complete_prior: bool = True
     transform_prior: bool = True
     weights_as_stated: bool = False
+    supplied_only: bool = False
+    missing_values: list[float] = []
+    validation: list[str] = []
+    limits: dict[str, Limit] = {}
     paper: PaperSettings = PaperSettings()
 
     @field_validator("allow")
