@@ -22,6 +22,8 @@ phi wrong by about a decade, which neither rounding nor a small noise ensemble d
 _OFF_CENTRE = 3.0
 """How many of its sd the mean of a noise ensemble may lie from obsval without a note. Sampling
 error stays far below this, even with a handful of rows."""
+_ROUNDING = 1e-9
+"""The share of their size by which copies of one value may differ, after some arithmetic."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,19 @@ class Noise:
     """That sd, and 0 elsewhere. Unlike `sd`, it is kept under `ies_no_noise(true)`."""
     centre: Floats | None = None
     """The values that are fitted, if a supplied ensemble is far from some obsval."""
+    is_unsupplied: Mask | None = None
+    """Where `sample` has no spread, so that the noise is drawn as if there were no such file."""
 
     def __post_init__(self) -> None:
         if not len(self.stated_sd):
             object.__setattr__(self, "stated_sd", np.zeros(len(self.sd)))
         if not len(self.is_stated):
             object.__setattr__(self, "is_stated", self.stated_sd > 0)
+
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether all realizations fit the very same values, which understates their spread."""
+        return not self.sd.any()
 
     def targets(self, observations: Observations, places: Ints) -> Floats:
         """Observed values plus noise: a row of all observations for each position in the prior."""
@@ -66,10 +75,19 @@ class Noise:
                 drawn.append(row)
             else:
                 mix = rng.standard_normal(len(self.sample)) / np.sqrt(max(len(self.sample) - 1, 1))
-                rows[row] = (mix - mix.mean() + 1 / len(mix)) @ self.sample
+                mixed = (mix - mix.mean() + 1 / len(mix)) @ self.sample
+                rows[row] = self.completed(observations, mixed, place)
         if drawn:
             rows[drawn] = self.from_normal(observations, rows[drawn])
         return rows
+
+    def completed(self, observations: Observations, supplied: Floats, place: int) -> Floats:
+        """A supplied row, with noise drawn for the observations to which its file gives none."""
+        if self.is_unsupplied is None:
+            return supplied
+        normal = np.random.default_rng([self.seed, 2, place, 1]).standard_normal((1, len(self.sd)))
+        drawn = self.from_normal(observations, normal)[0] - observations["obsval"]
+        return supplied + drawn * self.is_unsupplied
 
     def from_normal(self, observations: Observations, normal: Floats) -> Floats:
         for columns, correlation in self.correlated:
@@ -109,7 +127,7 @@ def load_noise(
         noise.rows.pop(prior.base, None)
     if prior is not None and prior.base >= 0 and not options.flag("ies_no_noise"):
         noise.rows.setdefault(prior.base, observations["obsval"])
-    notes = [*noise.notes, *_overruled_columns(control), *_disagreement(observations, noise)]
+    notes = [*noise.notes, *_overruled_columns(control, noise), *_disagreement(observations, noise)]
     return replace(noise, notes=notes)
 
 
@@ -172,7 +190,8 @@ def _from_columns(control: ControlFile, seed: int) -> Noise:
     sd = np.divide(1, weights, out=stated.copy(), where=(weights > 0) & (stated == 0))
     source = "standard_deviation, else 1 / weight" if stated.any() else "1 / weight"
     has_column = np.isfinite(observations["standard_deviation"]).any()
-    if not (has_column or "ies_no_noise" in options.stated or options.flag("ies_use_mda")):
+    is_asked_for = "ies_no_noise" in options.stated or options.flag("ies_use_mda")
+    if not (has_column or is_asked_for or options.text("ies_obs_en")):
         source += " (pestpp-ies would add none)"
     notes = []
     if not options.text("ies_obs_en"):
@@ -186,13 +205,15 @@ def _from_columns(control: ControlFile, seed: int) -> Noise:
     return Noise(weights, sd, [], seed, description=description, notes=notes, stated_sd=stated)
 
 
-def _overruled_columns(control: ControlFile) -> list[str]:
+def _overruled_columns(control: ControlFile, noise: Noise) -> list[str]:
     observations, options = control.observations, control.options
     source = "ies_obs_en" if options.text("ies_obs_en") else "obscov"
     columns = ["standard_deviation"] if options.text(source) else []
     if source == "ies_obs_en":
         columns += ["lower_bound", "upper_bound"]
     weighted = observations["weight"] > 0
+    if noise.is_unsupplied is not None and not options.text("obscov"):
+        weighted &= ~noise.is_unsupplied
     return noted(
         f"Columns of the observation data that are not used, since {source} gives the noise",
         (column for column in columns if np.isfinite(observations[column][weighted]).any()),
@@ -227,24 +248,37 @@ def _supplied(control: ControlFile, noise: Noise, path: Path, prior: StatedPrior
                 "Give it a row for each, or lower ies_num_reals."
             )
     sd = values.std(axis=0, ddof=int(len(values) > 1)) * weighted
-    # The sd of a constant column is rounding error, not 0.
-    varies = weighted & (np.ptp(values, axis=0) > 0)
     mean, observed = values.mean(axis=0), observations["obsval"]
+    varies = weighted & (np.ptp(values, axis=0) > _ROUNDING * np.abs(mean))
+    is_unsupplied = weighted & ~varies
     is_off = (np.abs(mean - observed) > _OFF_CENTRE * sd) & ~np.isclose(mean, observed, atol=0)
     notes += noted(
         f"Observations whose values in {path.name} are fitted, although they are far from obsval",
         observations.names[is_off],
         "The file should hold observed values plus noise.",
     )
-    return replace(
+    description = f"{len(values):,} realizations from {path.name}"
+    if is_unsupplied.any():
+        description += f"; where they are all alike, {noise.description}"
+        notes += noted(
+            f"{path.name} holds no noise for {is_unsupplied.sum():,} of {weighted.sum():,} "
+            "weighted observations, which would understate the spread, so it is drawn for",
+            observations.names[is_unsupplied],
+            "For no noise at all, put ies_no_noise(true) in place of ies_obs_en.",
+        )
+    noise = replace(
         noise,
         notes=notes,
-        sd=sd,
-        is_stated=varies,
-        stated_sd=sd * varies,
-        rows=rows,
+        sd=np.where(varies, sd, noise.sd),
+        is_stated=varies | noise.is_stated,
+        stated_sd=np.where(varies, sd, noise.stated_sd),
         sample=values,
         centre=np.where(is_off, mean, observed) if is_off.any() else None,
-        description=f"{len(values):,} realizations from {path.name}",
+        is_unsupplied=is_unsupplied if is_unsupplied.any() else None,
+        description=description,
         files=[*noise.files, path],
     )
+    base = -1 if prior is None else prior.base
+    for place in rows.keys() - {base}:
+        rows[place] = noise.completed(observations, rows[place], place)
+    return replace(noise, rows=rows)

@@ -142,3 +142,26 @@ def test_a_noise_ensemble_states_the_noise_of_the_columns_that_vary(toy):
     noise = toy.write().case().noise
     assert noise.is_stated.tolist() == [True] * 5 + [False] * 2
     np.testing.assert_allclose(noise.stated_sd, [*supplied.std()[:5], 0, 0])
+
+
+@pytest.mark.parametrize("varying", [0, 3])
+def test_noise_is_drawn_where_a_supplied_ensemble_has_none(toy, varying):
+    supplied = pd.DataFrame([toy.obs["obsval"]] * 400, [*map(str, range(399)), "base"])
+    supplied.iloc[:-1, :varying] += np.random.default_rng(1).normal(0, 2, (399, varying))
+    supplied["o5"] += 1
+    supplied.to_csv(toy.folder / "noise.csv")
+    toy.obs["standard_deviation"] = [np.nan] * 4 + [0.7, np.nan, np.nan]
+    toy.options |= {"ies_obs_en": "noise.csv", "ies_num_reals": 400}
+    case, noise = noise_of(toy, 800)
+    wanted = [2.0] * varying + [0.3] * (4 - varying) + [0.7, 0.3, 0]
+    for paired_or_further in (noise[:400], noise[400:]):
+        np.testing.assert_allclose(paired_or_further.std(axis=0), wanted, rtol=0.15, atol=1e-12)
+        assert paired_or_further[:, 5].mean() == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(noise[case.prior.base], [0, 0, 0, 0, 0, 1, 0], atol=1e-12)
+    assert f"holds no noise for {6 - varying} of 6" in " ".join(case.noise.notes)
+    assert not case.noise.is_noiseless
+
+
+def test_the_lack_of_any_noise_is_flagged(toy):
+    toy.options["ies_no_noise"] = "true"
+    assert toy.write().case().noise.is_noiseless
