@@ -19,7 +19,7 @@ from ..pest.reuse import load_reused
 from ..pest.sections import sections_of
 from ..pest.single_run import forget_unusable_inputs
 from ..pest.weighting import load_weighting
-from ..runs.model import ModelFunction, load_model
+from ..runs.model import Model, ModelFunction, load_model, narrow_field_notes
 from ..settings import Settings, read_settings
 from .case import Case
 from .limits import check_size
@@ -82,6 +82,9 @@ def load_case(sources: Sources) -> Case:
     simulator.check(faults)
     faults.stop_if_any()
     assert prior and noise and weighting and extras and reused and forecasts is not None
+    if isinstance(model, Model):
+        by_pestpp = bool(settings.port or settings.sweep)
+        control.notes.extend(narrow_field_notes(model, prior.rows, by_pestpp))
     return Case(
         control,
         settings,

@@ -1,6 +1,7 @@
-"""Fills template files as pestpp-ies does, with as many digits as each field holds.
+"""Fills template files with as many digits as each field holds.
 
-pyEMU writes 4 or 7 significant digits, and overflows narrow fields.
+pyEMU writes 4 or 7 significant digits, and overflows narrow fields. pestpp-ies spends four
+characters on an exponent from 100 upwards, so that 1002.4 in eight of them becomes 1.00e+03.
 """
 
 import math
@@ -9,6 +10,9 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..text import decode, encoding_of, read_bytes
+
+_TWO_DIGITS = 0.05
+"""The worst rounding of two digits. A run had better fail than be made with fewer."""
 
 
 class FieldError(ValueError):
@@ -66,7 +70,24 @@ def read_marker(header: str, keywords: tuple[str, str], path: Path) -> str:
 
 
 def format_number(value: float, width: int, force_decimal: bool = False) -> str:
-    """The most exact text within `width`, or a longer one if nothing useful fits."""
+    """The most exact text within `width`, or a longer one if nothing useful fits. That of
+    pestpp-ies stands unless another is closer."""
+    usual = format_as_pestpp(value, width, force_decimal)
+    if "e" not in usual or value == 0 or (len(usual) <= width and float(usual) == value):
+        return usual
+    # Each keeps its decimal point, without which a Fortran format would imply one.
+    room, exponent = width - (value < 0), math.floor(math.log10(abs(value)))
+    mantissa, power = f"{value:#.{max(room - 3 - len(f'{exponent:+d}'), 0)}e}".split("e")
+    decimal = f"{value:#.{max(room - 2 - max(exponent, 0), 0)}f}"
+    texts = (usual, decimal, decimal[:-1], f"{mantissa}e{int(power):+d}")
+    errors = {t: abs(float(t) - value) for t in texts if len(t) <= width and "." in t}
+    best = min(errors, key=errors.__getitem__, default=usual)
+    limit = abs(float(usual) - value) if len(usual) <= width else _TWO_DIGITS * abs(value)
+    return best if errors.get(best, limit) < limit else usual
+
+
+def format_as_pestpp(value: float, width: int, force_decimal: bool = False) -> str:
+    """As pestpp-ies, its agents and pestpp-swp write it."""
     size, room = abs(value), width - (value < 0)
     if not math.isfinite(value):
         return " " * (width + 1)

@@ -11,16 +11,27 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..errors import Faults, InputError
+from ..errors import Faults, InputError, noted
 from ..pest.control import ControlFile
 from ..pest.instructions import Instructions, read_instructions
-from ..pest.templates import FieldError, Template, format_number, read_template
+from ..pest.templates import (
+    FieldError,
+    Template,
+    format_as_pestpp,
+    format_number,
+    read_template,
+)
 from ..text import locate
 
 ModelFunction = Callable[[pd.Series], Any]
 """Stands in for the commands, templates and instructions."""
 _ROOMY_FIELD = 9
 """Any number fits a template field of this width, as in -1.0e-100."""
+_COARSE = 0.01
+"""The typical rounding, as a share of a parameter's typical distance from its prior median, that
+earns a note. Data often narrow a parameter thirtyfold, and its field then holds a few steps."""
+_TRIED_ROWS = 12
+"""Of the prior: enough to tell the size of a spread."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +154,42 @@ def _too_narrow(model: Model, initial: Floats) -> list[str]:
         and np.isfinite(values[place])
         and (width < _ROOMY_FIELD or model.force_decimal)
         and len(format_number(values[place], width, model.force_decimal)) > width
+    ]
+
+
+def narrow_field_notes(model: Model, prior_rows: Floats, written_by_pestpp: bool) -> list[str]:
+    """On the fields whose rounding hides a part of their parameter's spread, or that some
+    realization does not fit."""
+    write = format_as_pestpp if written_by_pestpp else format_number
+    values = prior_rows[:_TRIED_ROWS] * model.scale + model.offset
+    allowed = _COARSE * np.median(np.abs(values - np.median(values, axis=0)), axis=0)
+    sizes = np.abs(values).max(axis=0).clip(min=float(model.force_decimal))
+    coarse, overflowing = {}, {}
+    for file, template, places in model.inputs:
+        widths = np.array(template.widths, int)
+        # Sign, point and exponent take at most 7 characters, which clears most fields at once.
+        is_doubtful = sizes[places] * 10.0 ** (8 - widths) > allowed[places]
+        for at in np.flatnonzero(is_doubtful & (allowed[places] > 0)):
+            place, width = places[at], template.widths[at]
+            texts = [write(v, width, model.force_decimal) for v in values[:, place].tolist()]
+            field = f"{template.names[at]} ({width} characters in {file})"
+            if max(map(len, texts)) > width:
+                overflowing[place] = field
+            elif np.median(np.abs(np.array(texts, float) - values[:, place])) > allowed[place]:
+                coarse[place] = field
+    writer = ", as the agents of PEST++ and pestpp-swp fill them" if written_by_pestpp else ""
+    return [
+        *noted(
+            f"Template fields too narrow for their parameter's spread{writer}, so that the model "
+            "gets rounded values",
+            coarse.values(),
+            "Widen them.",
+        ),
+        *noted(
+            f"Template fields too narrow for some realizations{writer}, whose runs will fail",
+            overflowing.values(),
+            "Widen them.",
+        ),
     ]
 
 

@@ -3,7 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pestpp_surrogate import InputError
-from pestpp_surrogate.pest.templates import FieldError, format_number, read_template
+from pestpp_surrogate.pest.templates import (
+    FieldError,
+    format_as_pestpp,
+    format_number,
+    read_template,
+)
 
 
 @pytest.mark.parametrize(
@@ -18,7 +23,43 @@ from pestpp_surrogate.pest.templates import FieldError, format_number, read_temp
     ],
 )
 def test_numbers_are_written_as_pestpp_ies_writes_them(value, width, text):
-    assert format_number(value, width) == text
+    assert format_as_pestpp(value, width) == text
+
+
+@pytest.mark.parametrize(
+    ("value", "width", "text"),
+    [
+        (1002.4, 8, "1002.400"),
+        (-1002.46, 7, "-1002.5"),
+        (12345.678, 6, "12346."),
+        (999.99996, 7, "1000.00"),
+        (0.0012345678, 8, "0.001235"),
+        (1.2345678e-7, 8, "1.235e-7"),
+        (1.23456789012345, 12, "1.2345678901"),
+        (1500.0, 12, "1.500000e+03"),
+    ],
+)
+def test_another_form_is_written_where_it_holds_more_digits(value, width, text):
+    assert float(format_number(value, width)) == float(text)
+    assert len(format_number(value, width)) <= width
+
+
+@given(st.floats(-1e12, 1e12), st.integers(3, 24))
+def test_no_value_is_written_worse_than_by_pestpp_ies(value, width):
+    ours, theirs = format_number(value, width), format_as_pestpp(value, width)
+    if len(theirs) <= width:
+        assert len(ours) <= width
+        assert abs(float(ours) - value) <= abs(float(theirs) - value)
+
+
+def test_fields_too_narrow_for_the_spread_are_named(toy):
+    toy.par.loc[["p0", "p1"], ["parval1", "parlbnd", "parubnd"]] = 1000.0, 992.0, 1008.0
+    toy.par.loc["p3", "scale"] = 1e5
+    toy.write().put("model.tpl", "ptf ~\n~p0 ~\n~p1    ~\n~p2    ~\n~p3~\n")
+    coarse, overflowing = toy.case().control.notes
+    assert "rounded values: p0 (5 characters in model.in). Widen" in coarse
+    assert "will fail: p3 (4 characters in model.in). Widen" in overflowing
+    assert "p1 (8 characters" in toy.case(port=4004).control.notes[0]
 
 
 @given(st.floats(1e-200, 1e200), st.sampled_from([1, -1]), st.integers(10, 30))
