@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from ..errors import InputError, noted, refuse
+from ..errors import InputError, noted, refuse, some
 from ..text import locate
 from .control import ControlFile
 from .ensembles import read_input_ensemble
 from .folder import ensemble_files, read_result, stale_iterations
 from .prior import StatedPrior, parameter_rows
+from .unsimulated import unsimulated
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Reused:
     labels: list[str] = field(default_factory=list)
     rows: list[Floats] = field(default_factory=list)
     outputs: list[Floats] = field(default_factory=list)
+    """NaN for an output that a file lacks, or that pestpp-ies did not simulate."""
     files: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -29,6 +31,7 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
     """The restart files, and with `reuse` every iteration in the case's or the named folder."""
     options, reused = control.options, Reused()
     seen: set[int] = set()
+    sources: list[Path] = []
 
     def add(labels: pd.Index, rows: Floats, simulated: pd.DataFrame, path: Path) -> None:
         names = control.observations.names
@@ -51,6 +54,7 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
                 reused.labels.append(label)
                 reused.rows.append(row)
                 reused.outputs.append(outputs[at])
+                sources.append(path)
         reused.files.append(path)
 
     def read(path: Path, names: pd.Index) -> pd.DataFrame:
@@ -86,7 +90,32 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
                 table.index, rows, read_result(output_path, control.observations.names), output_path
             )
             reused.files.append(parameter_path)
+    if sources:
+        _blank_unsimulated(control, reused, sources)
     return reused
+
+
+def _blank_unsimulated(control: ControlFile, reused: Reused, sources: list[Path]) -> None:
+    """`sources` holds the file of each run."""
+    observations, outputs = control.observations, np.array(reused.outputs)
+    files = np.array(sources, object)
+    # A restart file and iteration 0 are both beginnings, and either may be sound.
+    starts = {sources[0], *(path for path in sources if ".0.obs." in path.name.lower())}
+    is_later = np.array([path not in starts for path in sources])
+    wrong = np.zeros(outputs.shape, bool)
+    for start in starts:
+        rows = is_later | (files == start)
+        wrong[rows] |= unsimulated(outputs[rows], ~is_later[rows], observations["weight"] > 0)
+    if wrong.any():
+        outputs[wrong] = np.nan
+        reused.outputs = list(outputs)
+        runs = wrong.any(axis=1)
+        reused.notes += noted(
+            f"After a restart, pestpp-ies writes 0 for outputs with no weight. In {runs.sum():,} "
+            f"runs of {some(dict.fromkeys(path.name for path in files[runs]))}, such zeros count "
+            "as missing, for",
+            observations.names[wrong.any(axis=0)],
+        )
 
 
 def _iterations(
