@@ -75,6 +75,7 @@ def typed_frame(
         source = table.places[0].rsplit(", line", 1)[0]
         raise InputError(f"{source}: no column {some(missing)}. Its first line must name them.")
     names = [name.lower() for name in table.columns[columns.needed[0]]]
+    _refuse_other_rows(table, columns)
     refuse_repeats(names, path, f"{columns.what} names")
     typed: dict[str, object] = dict(table.columns)
     for column in [*columns.needed, *columns.optional]:
@@ -108,6 +109,24 @@ def typed_frame(
             )
     notes += _unused(table, columns)
     return pd.DataFrame(typed, index=pd.Index(names))
+
+
+def _refuse_other_rows(table: Table, columns: Columns) -> None:
+    """Rows that are no parameter or observation at all, whose cells it would mislead to list."""
+    key = columns.needed[0]
+    # Scale and offset may have been filled in.
+    numeric = [c for c in columns.needed if c in _NUMBERS and c not in ("scale", "offset")]
+    has_no_number = np.all([np.isnan(numbers(table.columns[c])) for c in numeric], axis=0)
+    faults = Faults()
+    for at in np.flatnonzero(has_no_number)[:1]:
+        cells = some(f"'{table.columns[column][at]}'" for column in numeric)
+        faults.add(
+            f"{table.places[at]}: {some(numeric)} hold no numbers ({cells}). If this is a row of "
+            "units or a second header, remove it or start it with #; else fill them in."
+        )
+    for at in np.flatnonzero((np.array(table.columns[key], object) == "") & ~has_no_number)[:1]:
+        faults.add(f"{table.places[at]}: the row has no {key}. Give it a name, or remove the row.")
+    faults.stop_if_any()
 
 
 def _unused(table: Table, columns: Columns) -> list[str]:

@@ -267,9 +267,20 @@ def _observations(sections: Sections, path: Path, faults: Faults, notes: list[st
         frame, _group_order(sections, "observation groups", "obgnme", frame["obgnme"])
     )
     observations.check(path, faults)
+    with_data, without_data = set(frame["obgnme"][observations["weight"] > 0]), []
     for row in sections.rows("observation groups"):
         if len(row.cells) > 1 and np.isnan(numbers(row.cells[-1:])[0]):
-            faults.add(f"{row.where}: pestpp-ies takes no covariance file on a group. Use obscov.")
+            if row.cells[0].lower() in with_data:
+                faults.add(
+                    f"{row.where}: pestpp-ies takes no covariance file on a group. Use obscov."
+                )
+            else:
+                without_data.append(f"{row.cells[-1]} of {row.cells[0].lower()}")
+    notes += noted(
+        "Covariance files that are not used, since their groups hold no weighted observation",
+        without_data,
+        "If they describe the parameters, give them as parcov.",
+    )
     notes += observations.notes()
     return observations
 

@@ -118,7 +118,9 @@ def _read_csv(path: Path, known: pd.Index, notes: list[str]) -> tuple[list[str],
             labels.append(cells[label_at])
             cells[label_at] = "0"
         else:
-            raise InputError(f"{row.where}: the row has no label. Give it one.")
+            raise InputError(
+                f"{row.where}: the row has no label. Give it one or, if it holds units, remove it."
+            )
         lines.append(numbers(cells)[named])
     if not has_labels:
         notes.append(f"{path.name} has no column of labels, so its rows are numbered from 0.")
