@@ -1,21 +1,22 @@
 """Turns the observations, their weights and our settings into the arrays of an inverse problem."""
 
-import fnmatch
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..errors import Faults
 from ..inverse.problem import Data, Layout, Measurements, Problem
 from ..pest.noise import Noise
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
 from ..pest.places import observation_places
+from ..pest.validation import held_back
 from ..settings import Settings
 from .pool import Pool
 
@@ -32,6 +33,8 @@ class Extras:
     model_error_variance: Floats
     transforms: np.ndarray
     """The stated one, or an empty text."""
+    validation: Mask | bool = False
+    """The measurements that are held back, to score forecasts on."""
 
 
 def load_extras(parameters: Parameters, observations: Observations, settings: Settings) -> Extras:
@@ -40,11 +43,7 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     def by_observation(patterns: Mapping[str, object], default: object, setting: str) -> np.ndarray:
         values = np.full(len(table), default, dtype=object)
         for pattern, value in patterns.items():
-            hits = {
-                *fnmatch.filter([*table.index, *table["obgnme"].unique()], pattern.lower()),
-                pattern.lower(),
-            }
-            chosen = table.index.isin(hits) | table["obgnme"].isin(hits).to_numpy()
+            chosen = observations.matching(pattern)
             values[chosen] = value
             if not chosen.any():
                 faults.add(
@@ -56,6 +55,8 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     variance = settings.model_error_variance
     patterns, otherwise = (variance, 0.0) if isinstance(variance, dict) else ({}, variance)
     variances = by_observation(patterns, otherwise, "model_error_variance")
+    with faults.gathering():
+        validation = held_back(observations, settings.validation)
 
     given = {name.lower(): measurement for name, measurement in settings.measurements.items()}
     adjustable, where = parameters.names[parameters.adjustable], "setting measurements"
@@ -69,7 +70,7 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     faults.name(wrong, where, "log parameters that are not positive", "Give native values.")
     faults.stop_if_any()
     measurements = Measurements(columns, parameters.transform(values, columns), sd)
-    return Extras(measurements, variances.astype(float), kinds)
+    return Extras(measurements, variances.astype(float), kinds, validation)
 
 
 @dataclass(frozen=True)
@@ -77,30 +78,41 @@ class ErrorSizes:
     sd: Floats
     """Of each observation's error in the likelihood."""
     scale: float = 1.0
-    """c, the size of the weights."""
+    """The size of the weights, over all observations with a stated noise."""
     emphasis: Floats | float = 1.0
-    """sd * weight / c."""
+    """The factor by which the user's balance of weights would fit each closer than `sd`."""
     noise_factor: Floats | float = 1.0
     """On the draws of the noise: what comes from 1 / weight is scaled as the weights are."""
 
 
-def error_sizes(noise: Noise, weights: Floats, rescaled: bool) -> ErrorSizes:
-    """Weights are often set only to balance groups. Where a noise sd is stated, it sets their size:
+def error_sizes(
+    noise: Noise, weights: Floats, rescaled: bool, families: Ints | None = None
+) -> ErrorSizes:
+    """Weights are often set only to balance groups. A stated noise sd sets their size, for the
+    observations of its own family:
 
-        sd = max(c / weight, stated sd),    c = median(weight * stated sd).
+        sd = max(c / weight, stated sd),    c = the family's median of weight * stated sd.
 
-    Half of the observations or more are then fitted to their noise, and those that the user has
-    weighted less than the rest keep that lesser say. Multiplying all weights changes nothing.
+    Half of a family or more is then fitted to its noise, and those that the user has weighted less
+    than the rest keep that lesser say. So does a whole family, but never less than 1 / weight gives
+    it. A family that states no noise has c = 1. With no `families`, all are of one.
     """
     sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
     stated = noise.is_stated & (weights > 0)
     if not (rescaled and stated.any()):
         return ErrorSizes(sd)
     slack = _SAMPLING_ERROR if noise.sample is not None else 1 + 1e-4
-    scale = float(np.exp(np.median(np.log((weights * noise.stated_sd)[stated]))))
-    scale = 1.0 if abs(np.log(scale)) < np.log(slack) / 2 else scale
+    logs = pd.Series(np.log(np.where(stated, weights * noise.stated_sd, np.nan)))
+
+    def size(median_log: Any) -> Floats:
+        return np.exp(np.where(np.abs(median_log) >= np.log(slack) / 2, median_log, 0.0))
+
+    by_family = logs.groupby(np.zeros(len(sd)) if families is None else families)
+    overall, own = float(size(logs.median())), size(by_family.transform("median"))
+    scale = np.maximum(own, min(overall, 1.0))
     used = np.where(noise.stated_sd > slack * scale * sd, noise.stated_sd, scale * sd)
-    return ErrorSizes(used, scale, used / (scale * sd), np.where(noise.is_stated, 1.0, scale))
+    balanced = np.where(by_family.transform("count") > 0, np.minimum(scale, overall), 1.0) * sd
+    return ErrorSizes(used, overall, used / balanced, np.where(noise.is_stated, 1.0, scale))
 
 
 def layout_of(observations: Observations) -> tuple[Layout, np.ndarray]:
@@ -122,19 +134,19 @@ def data_of(
     observations: Observations, noise: Noise, sizes: ErrorSizes, layout: Layout, extras: Extras
 ) -> Data:
     lower, upper = observations.satisfying(np.full(len(sizes.sd), np.nan))
-    kinds = extras.transforms
+    observed = observations["obsval"] if noise.centre is None else noise.centre
     return Data(
-        observations["obsval"] if noise.centre is None else noise.centre,
-        sizes.sd,
-        layout,
-        lower,
-        upper,
-        noise.correlated,
-        extras.model_error_variance,
-        kinds == "log",
-        kinds == "sqrt",
-        kinds == "",
-        sizes.emphasis,
+        observed=np.where(extras.validation, 0.0, observed),
+        sd=sizes.sd,
+        layout=layout,
+        lower=lower,
+        upper=upper,
+        correlated=noise.correlated,
+        model_error_variance=extras.model_error_variance,
+        log=extras.transforms == "log",
+        root=extras.transforms == "sqrt",
+        free=extras.transforms == "",
+        emphasis=sizes.emphasis,
     )
 
 
@@ -148,12 +160,19 @@ def problem_of(
 ) -> Problem:
     def noisy_data(realizations: Ints) -> Floats:
         targets = noise.targets(observations, realizations)
-        if sizes.scale == 1:
+        targets[:, extras.validation] = 0.0
+        if np.all(sizes.noise_factor == 1):
             return targets
         return data.observed + (targets - data.observed) * sizes.noise_factor
 
     positions = pd.Index(pool.space.columns).get_indexer(extras.measurements.columns)
     measurements = replace(extras.measurements, columns=positions)
     return Problem(
-        pool.space.latent, data, pool.values, noisy_data, pool.seed, pool.base, measurements
+        pool.space.latent,
+        data,
+        pool.values,
+        noisy_data,
+        seed=pool.seed,
+        base=pool.base,
+        measurements=measurements,
     )

@@ -3,6 +3,7 @@
 pyEMU's `phi_vector` ignores the `less_than` and `greater_than` columns.
 """
 
+import fnmatch
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,12 @@ class Observations:
         if column not in self.table:
             return np.full(len(self.table), np.nan)
         return self.table[column].to_numpy(float)
+
+    def matching(self, pattern: str) -> Mask:
+        """By name or by group, in any case; `*` is a wildcard."""
+        groups, pattern = self.table["obgnme"], pattern.strip().lower()
+        hits = {*fnmatch.filter([*self.names, *groups.unique()], pattern), pattern}
+        return self.names.isin(hits) | groups.isin(hits).to_numpy()
 
     def flagged(self, column: str) -> Mask:
         if column not in self.table:
