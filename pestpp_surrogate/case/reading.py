@@ -14,6 +14,7 @@ from ..pest.control import forecast_names, read_control
 from ..pest.draws import PestStream
 from ..pest.noise import load_noise
 from ..pest.prior import load_prior
+from ..pest.result_control import refuse_as_case
 from ..pest.results import is_our_result
 from ..pest.reuse import load_reused
 from ..pest.sections import sections_of
@@ -41,6 +42,7 @@ class Sources:
 @serial_algebra()
 def load_case(sources: Sources) -> Case:
     """Raises one InputError with every fault that it can find."""
+    refuse_as_case(sources.path)
     faults, settings = Faults(), Settings()
     with faults.gathering():
         settings = read_settings(sources.path, sources.overrides)
@@ -86,14 +88,14 @@ def load_case(sources: Sources) -> Case:
         by_pestpp = bool(settings.port or settings.sweep)
         control.notes.extend(narrow_field_notes(model, prior.rows, by_pestpp))
     return Case(
-        control,
-        settings,
-        prior,
-        seed,
-        noise,
-        weighting,
-        extras,
-        reused,
-        simulator,
-        forecasts,
+        control=control,
+        settings=settings,
+        stated_prior=prior,
+        seed=seed,
+        noise=noise,
+        weighting=weighting,
+        extras=extras,
+        reused=reused,
+        simulator=simulator,
+        forecasts=forecasts,
     )

@@ -84,8 +84,15 @@ def columns_of(ensemble: pd.DataFrame, names: pd.Index, where: object, what: str
 
 
 def write_ensemble(
-    path: Path, labels: list[str], names: pd.Index, values: Floats, digits: int = 20
+    path: Path,
+    labels: list[str],
+    names: pd.Index,
+    values: Floats,
+    digits: int = 20,
+    *,
+    missing: str = "nan",
 ) -> None:
+    """`missing` is the text for NaN in a CSV file."""
     with replacing(path) as stream:
         if path.suffix.lower() == ".bin":
             binary.write_dense(stream, labels, list(names), values)
@@ -96,7 +103,8 @@ def write_ensemble(
             layout = f",%.{min(digits, 17)}g" * len(names) + "\n"
             stream.write((",".join(["real_name", *map(quoted, names)]) + "\n").encode())
             for label, row in zip(labels, values, strict=True):
-                stream.write((quoted(label) + layout % tuple(row.tolist())).encode())
+                cells = (layout % tuple(row.tolist())).replace("nan", missing)
+                stream.write((quoted(label) + cells).encode())
 
 
 def quoted(cell: str) -> str:

@@ -30,10 +30,39 @@ def ensemble_files(stem: Path, kind: str) -> dict[int, Path]:
 
 
 def is_unfinished(control_path: Path) -> bool:
-    """Whether our job has started but not ended, so that its last iteration is no posterior."""
-    return (
-        ours(control_path, ".store").exists() and not ours(control_path, ".summary.json").exists()
-    )
+    """Whether our job has started but not ended, or has been written over, so that its last
+    iteration is no posterior of ours."""
+    has_ended = ours(control_path, ".summary.json").exists()
+    return (ours(control_path, ".store").exists() and not has_ended) or _is_replaced(control_path)
+
+
+def is_rerun_by_pestpp(control_path: Path) -> bool:
+    """Whether PEST++ has run `CASE_kldnn.pst` since our job, which replaces our phi files."""
+    try:
+        with ours(control_path, ".rec").open("rb") as stream:
+            return b"pest++ development team" in stream.read(1000).lower()
+    except OSError:
+        return False
+
+
+def refuse_replaced(control_path: Path) -> None:
+    if _is_replaced(control_path):
+        raise InputError(
+            f"{ours(control_path, '.pst')}: PEST++ has run this file, and has written over the "
+            "results of pestpp-surrogate. Move what you want to keep, then repeat the main job, "
+            "which writes ours again with no new run."
+        )
+
+
+def _is_replaced(control_path: Path) -> bool:
+    """The single run of noptmax 0 leaves the ensembles alone."""
+    if not is_rerun_by_pestpp(control_path):
+        return False
+    stem, summary = ours(control_path), ours(control_path, ".summary.json")
+    if not summary.exists() or runs_by_iteration(stem) != {0: 1}:
+        return True
+    ensembles = ensemble_files(stem, "par").values()
+    return any(path.stat().st_mtime > summary.stat().st_mtime for path in ensembles)
 
 
 def read_result(path: Path, names: pd.Index) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Writes our results in the files and layouts of pestpp-ies, under the name `CASE_kldnn`."""
 
-import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +13,14 @@ from ..settings import ours
 from .control import ControlFile
 from .ensembles import write_ensemble
 from .folder import RESULT_ENDING
+from .held_files import HeldFiles
 from .parameters import Parameters
 from .prior import BASE
+from .result_control import control_files, is_written_by_us, table_paths
 from .weighting import conflicts
 
-log = logging.getLogger(__name__)
+_OWN_ENDING = r"\.(forecasts\.(csv|jcb|bin)|(worth|backtest)\.csv|rei)"
+"""Of results that pestpp-ies has no twin of. After the plain case name, they are the user's."""
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,12 @@ class Ensemble:
 
 
 def is_our_result(control_path: Path, path: Path) -> bool:
-    pattern = re.escape(ours(control_path).name) + RESULT_ENDING
-    name = path.name.removesuffix(PARTIAL_SUFFIX)
-    return path.parent == control_path.parent and bool(re.fullmatch(pattern, name))
+    whole = path.with_name(path.name.removesuffix(PARTIAL_SUFFIX) or path.name)
+    if whole == ours(control_path, ".pst"):
+        return whole != path or is_written_by_us(path)
+    pattern = f"{re.escape(ours(control_path).name)}({RESULT_ENDING}|{_OWN_ENDING})"
+    is_named = whole in table_paths(control_path).values() or re.fullmatch(pattern, whole.name)
+    return path.parent == control_path.parent and bool(is_named)
 
 
 class Results:
@@ -55,6 +60,8 @@ class Results:
         self._groups: dict[int, pd.DataFrame] = {}
         self._prior_labels: list[str] = []
         self._prior_moments: Floats = np.zeros((2, 0))
+        self._held = HeldFiles()
+        self._shown_label: str | None = None
 
     def path(self, ending: str) -> Path:
         return ours(self._control.path, ending)
@@ -63,7 +70,30 @@ class Results:
         """pyEMU would read the files of an earlier job as part of this one."""
         for path in self._control.folder.iterdir():
             if is_our_result(self._control.path, path) and path != self.path(".log"):
-                path.unlink()
+                self._held.remove(path)
+
+    def settle(self) -> list[str]:
+        """For the end of a job: writes what was open in another program, and gives the notes."""
+        notes, name = self._held.try_again(), self.path(".pst").name
+        if self._has_foreign_control():
+            notes.append(
+                f"{name} is not ours, and is left alone. Rename it to get the posterior's."
+            )
+        elif self._shown_label not in (None, BASE):
+            notes.append(
+                f"{name} holds realization {self._shown_label}, since there is no run of base."
+            )
+        return notes
+
+    def write_text(self, ending: str, text: str) -> None:
+        self._write(self.path(ending), text)
+
+    def write_forecasts(self, labels: list[str], rows: Floats) -> Path:
+        """`rows` has a column for each output with no weight in the control file, in its order,
+        or else one for every output. NaN is written as an empty cell."""
+        names, is_free = self._control.observations.names, self._control.observations["weight"] == 0
+        values = rows[:, is_free] if rows.shape[1] == len(names) else rows
+        return self._write_ensemble("forecasts", labels, names[is_free], values, missing="")
 
     def write_parameters(self, name: str, labels: list[str], rows: Floats) -> Path:
         return self._write_ensemble(name, labels, self._control.parameters.names, rows)
@@ -86,11 +116,7 @@ class Results:
 
     def write_table(self, name: str, table: pd.DataFrame, digits: int = 6) -> None:
         text = table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")
-        try:
-            write_text(self.path(f".{name}.csv"), text)
-        except PermissionError as error:
-            # A look at the phi file in a spreadsheet must not end a job of days.
-            log.warning("Could not update %s; is it open in another program?", error.filename)
+        self.write_text(f".{name}.csv", text)
 
     def write_iteration(self, number: int, ensemble: Ensemble, weights: Floats, runs: int) -> None:
         self.write_parameters(f"{number}.par", ensemble.labels, ensemble.rows)
@@ -146,22 +172,51 @@ class Results:
         self, prefix: str, ensemble: Ensemble, weights: Floats, label: str = BASE
     ) -> None:
         """The numbered files, and the unnumbered ones that always hold the latest."""
-        texts = {}
+        texts, iteration = {}, prefix.rstrip(".") or "0"
+        # pyEMU would take either for the residuals of the control file that follows.
+        self._held.remove(self.path(f".{label}.rei"))
+        self._held.remove(self.path(".rei"))
         if label in ensemble.labels:
             row = ensemble.rows[ensemble.labels.index(label)]
             texts["par"] = _par_text(self._control.parameters, row)
-            self.path(f".{label}.rei").unlink(missing_ok=True)
         if label in ensemble.run_labels:
             simulated = ensemble.outputs[ensemble.run_labels.index(label)]
-            texts["rei"] = self._rei_text(prefix.rstrip(".") or "0", simulated, weights)
+            texts["rei"] = self._rei_text(iteration, simulated, weights)
         for kind, text in texts.items():
             for start in {prefix, ""}:
-                write_text(self.path(f".{start}{label}.{kind}"), text)
+                self.write_text(f".{start}{label}.{kind}", text)
+        if ensemble.labels and not self._has_foreign_control():
+            self._write_control(iteration, ensemble, weights)
 
-    def _write_ensemble(self, name: str, labels: list[str], names: pd.Index, rows: Floats) -> Path:
+    def _has_foreign_control(self) -> bool:
+        return self.path(".pst").exists() and not is_written_by_us(self.path(".pst"))
+
+    def _write_control(self, iteration: str, ensemble: Ensemble, weights: Floats) -> None:
+        """Its parval1 and its residuals must be of one real run. Without one of base, the run with
+        the median phi stands in."""
+        label = BASE if BASE in ensemble.labels else ensemble.labels[0]
+        if len(ensemble.was_run) and BASE not in ensemble.run_labels:
+            observations = self._control.observations
+            phi = observations.squares(ensemble.outputs, observations["obsval"], weights).sum(1)
+            middle = int(np.argsort(phi, kind="stable")[(len(phi) - 1) // 2])
+            label = ensemble.run_labels[middle]
+            self.write_text(".rei", self._rei_text(iteration, ensemble.outputs[middle], weights))
+        row = ensemble.rows[ensemble.labels.index(label)]
+        for path, text in control_files(self._control, label, row, weights).items():
+            self._write(path, text)
+        self._shown_label = label
+
+    def _write(self, path: Path, text: str) -> None:
+        self._held.change(path, lambda: write_text(path, text))
+
+    def _write_ensemble(
+        self, name: str, labels: list[str], names: pd.Index, rows: Floats, missing: str = "nan"
+    ) -> Path:
         path = self.path(f".{name}.{self._format}")
         digits = max(self._control.options.count("ensemble_output_precision"), 1)
-        write_ensemble(path, labels, names, rows, digits)
+        self._held.change(
+            path, lambda: write_ensemble(path, labels, names, rows, digits, missing=missing)
+        )
         return path
 
     def _rei_text(self, iteration: str, simulated: Floats, weights: Floats) -> str:

@@ -119,14 +119,14 @@ def load_model(control: ControlFile, faults: Faults) -> Model:
     repeated = [name for name, count in Counter(name for name, *_ in inputs).items() if count > 1]
     faults.name(repeated, where, "model inputs with several templates", "Give each one template.")
     model = Model(
-        control.commands,
-        inputs + twins,
-        outputs,
-        parameters["scale"],
-        parameters["offset"],
-        len(observations.names),
-        options.flag("tpl_force_decimal"),
-        options.flag("fill_tpl_zeros"),
+        commands=control.commands,
+        inputs=inputs + twins,
+        outputs=outputs,
+        scale=parameters["scale"],
+        offset=parameters["offset"],
+        output_count=len(observations.names),
+        force_decimal=options.flag("tpl_force_decimal"),
+        fill_zeros=options.flag("fill_tpl_zeros"),
     )
     faults.name(
         _too_narrow(model, parameters["parval1"]),
