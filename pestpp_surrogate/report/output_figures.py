@@ -10,8 +10,8 @@ from matplotlib.ticker import LogLocator
 from ..arrays import Floats, Mask, evenly
 from ..pest.control import ControlFile
 from .layout import Series, short_name
-from .sides import PRIOR, Side, Truth, expected_phi
-from .style import COLOURS, add_legend, panels, plain
+from .sides import COLOURS, PRIOR, Side, Truth, expected_phi
+from .style import add_legend, panels, plain
 
 _MOST_PANELS = 16
 """Four rows of four fill a screen."""
@@ -69,14 +69,14 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
     return figure
 
 
-def one_to_one(control: ControlFile, sides: list[Side]) -> Figure | None:
+def one_to_one(control: ControlFile, sides: list[Side], obsval: Floats) -> Figure | None:
     observations = control.observations
     shown = [side for side in sides if len(side.outputs)]
-    rows = np.flatnonzero(observations["weight"] > 0)
+    rows = np.flatnonzero((observations["weight"] > 0) & np.isfinite(obsval))
     if not shown or not len(rows):
         return None
     rows = rows[:: -(-len(rows) // _MOST_POINTS)]
-    observed = observations["obsval"][rows]
+    observed = obsval[rows]
     is_large = _is_large(observed, observations.table["obgnme"].to_numpy()[rows])
     kinds = [kind for kind in (~is_large, is_large) if kind.any()]
     figure, axes = (
@@ -86,7 +86,7 @@ def one_to_one(control: ControlFile, sides: list[Side]) -> Figure | None:
     )
     for at, axis in enumerate(axes):
         side, kind = shown[at % len(shown)], kinds[at // len(shown)]
-        low, middle, high = np.quantile(side.outputs[:, rows[kind]], [0.05, 0.5, 0.95], axis=0)
+        low, middle, high = np.nanquantile(side.outputs[:, rows[kind]], [0.05, 0.5, 0.95], axis=0)
         axis.vlines(observed[kind], low, high, color=COLOURS[side.name], alpha=0.35, linewidth=1)
         axis.plot(observed[kind], middle, ".", color=COLOURS[side.name], markersize=3)
         axis.axline((observed[kind][0],) * 2, slope=1, **_TRUE)
@@ -107,20 +107,22 @@ def _is_large(observed: Floats, groups: np.ndarray) -> Mask:
     return size > ordered[gaps.argmax()]
 
 
-def series_fit(control: ControlFile, sides: list[Side], series: list[Series]) -> Figure | None:
+def series_fit(
+    control: ControlFile, sides: list[Side], series: list[Series], observed: Floats
+) -> Figure | None:
     observations = control.observations
     shown = [side for side in sides if len(side.outputs)]
-    weights, observed = observations["weight"], observations["obsval"]
+    weights = observations["weight"]
     series = [found for found in series if weights[found.rows].any()]
     if not shown or not series:
         return None
-    misfit = observations.squares(shown[-1].outputs, observed, weights).mean(axis=0)
+    misfit = np.nansum(observations.squares(shown[-1].outputs, observed, weights), axis=0)
     series = sorted(series, key=lambda found: -misfit[found.rows].sum())[:_MOST_PANELS]
     figure, axes = panels(len(series), 4 if len(series) > 9 else 3, 2.2)
     for axis, found in zip(axes, series, strict=True):
         rows, times = found.rows, found.times
         for side in shown:
-            low, middle, high = np.quantile(side.outputs[:, rows], [0.05, 0.5, 0.95], axis=0)
+            low, middle, high = np.nanquantile(side.outputs[:, rows], [0.05, 0.5, 0.95], axis=0)
             axis.fill_between(times, low, high, color=COLOURS[side.name], alpha=0.25, linewidth=0)
             if side.name != PRIOR:
                 axis.plot(times, middle, color=COLOURS[side.name], linewidth=1)
@@ -139,7 +141,7 @@ def forecast_rows(
         return observations.names.get_indexer(pd.Index(stated))[:_MOST_PANELS]
     outputs = max((side.outputs for side in sides), key=len)
     wanted = (observations["weight"] == 0) & (
-        np.ptp(outputs, axis=0) > 0 if len(outputs) else False
+        np.nanmax(outputs, axis=0) > np.nanmin(outputs, axis=0) if len(outputs) else False
     )
     for found in series:
         wanted[found.rows[:-1]] = False

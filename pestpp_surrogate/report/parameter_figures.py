@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from ..arrays import Floats
 from .layout import Field, short_name
 from .scores import covered
-from .sides import Side, Truth
-from .style import COLOURS, WIDTH, add_legend, panels, plain
+from .sides import COLOURS, Side, Truth
+from .style import WIDTH, add_legend, panels, plain
 
 _MOST_GROUPS = 25
 """As many pairs of bars as fit on a screen."""
 _MOST_POINTS = 20_000
-"""Of a scatter map; at the page's resolution more would cover each other."""
+"""Of a scatter map; at a screen's resolution more would cover each other."""
 _COVERAGE = ListedColormap(["#b2182b", "#e4e4e4"])
 
 

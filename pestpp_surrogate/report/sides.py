@@ -1,25 +1,37 @@
 """Loads what is to be compared: the prior, the results of pestpp-ies, ours, and the truth."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import InputError, noted, refuse, some
 from ..pest.control import ControlFile
-from ..pest.ensembles import columns_of
-from ..pest.folder import ensemble_files, read_result, runs_by_iteration, stale_iterations
+from ..pest.ensembles import columns_of, read_ensemble
+from ..pest.folder import (
+    ensemble_files,
+    is_rerun_by_pestpp,
+    read_result,
+    refuse_replaced,
+    runs_by_iteration,
+    stale_iterations,
+)
 from ..pest.tables import numbers, refuse_repeats, words
-from ..runs.screening import without_nonsense
+from ..pest.unsimulated import unsimulated
 from ..settings import ours
 from ..text import decode, read_bytes, read_lines
+from .flags import without_flagged_outputs
 
 PRIOR, IES, OURS = "prior", "pestpp-ies", "pestpp-surrogate"
+WITH_ERROR = "with model error"
+"""Names our forecast ensemble, which is not model output."""
+COLOURS = {PRIOR: "#8c8c8c", IES: "#d55e00", OURS: "#0072b2", WITH_ERROR: "#009e73"}
 
 
 @dataclass(frozen=True)
@@ -30,17 +42,49 @@ class Iteration:
 
 
 @dataclass(frozen=True)
+class ForecastEnsemble:
+    rows: Floats
+    positions: Ints
+    """The column of each observation, or -1."""
+    runs: int | None
+    """How many real runs its rows repeat."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows of some outputs, from which to take a band."""
+
+    name: str
+    rows: Floats
+    runs: int | None = None
+
+    @property
+    def is_model_output(self) -> bool:
+        return self.name != WITH_ERROR
+
+
+@dataclass(frozen=True)
 class Side:
     name: str
     parameters: Floats
     """The adjustable ones, as natural logarithms where they are log-transformed."""
     near_bounds: tuple[np.ndarray, np.ndarray]
     outputs: Floats
-    """Real model output of all observations; it may have no rows."""
+    """Real model output of all observations, with NaN in place of flags; it may have no rows."""
     iterations: list[Iteration]
     runs: int
     summary: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    forecasts: ForecastEnsemble | None = None
+
+    def samples(self, columns: Ints) -> list[Sample]:
+        """The real runs and the forecast ensemble, as far as there are any."""
+        found = [Sample(self.name, self.outputs[:, columns])] if len(self.outputs) else []
+        if self.forecasts is not None:
+            positions = self.forecasts.positions[columns]
+            rows = np.where(positions >= 0, self.forecasts.rows[:, positions], np.nan)
+            found.append(Sample(WITH_ERROR, rows, self.forecasts.runs))
+        return found
 
     @property
     def phi(self) -> pd.DataFrame:
@@ -55,27 +99,32 @@ class Truth:
     outputs: Floats
 
 
-def load_sides(control: ControlFile, ies_folder: Path | None = None) -> list[Side]:
+def load_sides(
+    control: ControlFile,
+    ies_folder: Path | None = None,
+    *,
+    flags: Sequence[float] = (),
+    with_ies: bool = True,
+) -> list[Side]:
+    """`flags` are values that the user declares to be missing ones."""
+    refuse_replaced(control.path)
     stems = {IES: (ies_folder or control.folder) / control.path.stem, OURS: ours(control.path)}
-    found = {name: stem for name, stem in stems.items() if ensemble_files(stem, "par")}
+    found = {
+        name: _ResultSet(control, name, stem)
+        for name, stem in stems.items()
+        if (with_ies or name == OURS) and ensemble_files(stem, "par")
+    }
     if not found or (ies_folder and IES not in found):
         raise InputError(
             f"{stems[IES]}.N.par.*: no results to compare. Run pestpp-surrogate or pestpp-ies on "
             "the case first; --ies names the folder of the latter."
         )
     sides = []
-    with_prior = [stem for stem in found.values() if 0 in ensemble_files(stem, "par")]
+    with_prior = [results for results in found.values() if 0 in results.parameter_files]
     if with_prior:
-        fullest = max(with_prior, key=lambda stem: runs_by_iteration(stem).get(0, 0))
-        sides.append(_side(control, PRIOR, fullest, 0))
-    for name, stem in found.items():
-        present = list(ensemble_files(stem, "par"))
-        stale = stale_iterations(stem) if name == IES else []
-        if last := max(set(present) - set(stale), default=0):
-            sides.append(_side(control, name, stem, last))
-            sides[-1].notes.extend(
-                noted(f"Iterations that an earlier job of {name} left, and are passed over", stale)
-            )
+        fullest = max(with_prior, key=lambda results: results.spent.get(0, 0))
+        sides.append(fullest.side(0, flags))
+    sides += [results.side(results.last, flags) for results in found.values() if results.last]
     if not sides:
         raise InputError(
             f"{stems[IES]}.phi.actual.csv: lists none of the iterations beside it. "
@@ -84,37 +133,90 @@ def load_sides(control: ControlFile, ies_folder: Path | None = None) -> list[Sid
     return sides
 
 
-def _side(control: ControlFile, name: str, stem: Path, last: int) -> Side:
-    parameters, observations = control.parameters, control.observations
-    path = ensemble_files(stem, "par")[last]
-    values = columns_of(
-        read_result(path, parameters.names),
-        parameters.names[parameters.adjustable],
-        path,
-        "parameters",
-    )
-    near_bounds = parameters.count_near_bounds(values, of_range=True)
-    np.log(values, out=values, where=parameters.is_log[parameters.adjustable])
+class _ResultSet:
+    """The files of one tool, each read once."""
 
-    summary = _summary(stem) if name == OURS else {}
-    counts = summary.get("runs", {})
-    spent, weights = runs_by_iteration(stem), observations["weight"]
-    iterations, runs = [], 0
-    outputs: Floats = np.zeros((0, len(weights)))
-    for number, path in ensemble_files(stem, "obs").items():
-        if number <= last:
-            table = read_result(path, observations.names)
-            columns_of(table, observations.names[weights > 0], path, "observations")
-            simulated = table.reindex(columns=observations.names).to_numpy(copy=True)
-            simulated = without_nonsense(simulated, observations["obsval"], weights > 0)
-            runs = spent.get(number, runs + len(table))
-            phi = observations.by_group(
-                observations.squares(simulated, observations["obsval"], weights)
+    def __init__(self, control: ControlFile, name: str, stem: Path) -> None:
+        self._control, self._name, self._stem = control, name, stem
+        self.parameter_files = ensemble_files(stem, "par")
+        stale = stale_iterations(stem) if name == IES else []
+        self.last = max(set(self.parameter_files) - set(stale), default=0)
+        self._summary = _summary(stem) if name == OURS else {}
+        self.spent = runs_by_iteration(stem)
+        self._notes = noted(
+            f"Iterations that an earlier job of {name} left, and are passed over", stale
+        )
+        if name == OURS and is_rerun_by_pestpp(control.path):
+            self.spent = {}
+            self._notes.append(
+                f"PEST++ has run {stem.name}.pst and replaced our phi files, so our runs by "
+                "iteration are counted from the ensembles. Repeat the main job to restore them."
             )
-            iterations.append(Iteration(runs + counts.get("reused", 0), phi))
-            outputs = simulated if number == last else outputs
-    total = counts.get("spent", runs) + counts.get("reused", 0)
-    return Side(name, values, near_bounds, outputs, iterations, total, summary)
+
+    def side(self, number: int, flags: Sequence[float]) -> Side:
+        """The prior for iteration 0, and else the tool's posterior."""
+        parameters, observations = self._control.parameters, self._control.observations
+        path = self.parameter_files[number]
+        values = columns_of(
+            read_result(path, parameters.names),
+            parameters.names[parameters.adjustable],
+            path,
+            "parameters",
+        )
+        near_bounds = parameters.count_near_bounds(values, of_range=True)
+        np.log(values, out=values, where=parameters.is_log[parameters.adjustable])
+
+        summary = self._summary if number else {}
+        counts, (phi, outputs) = summary.get("runs", {}), self._real_runs
+        iterations, runs = [], 0
+        for earlier in (n for n in phi if n <= number):
+            runs = self.spent.get(earlier, runs + len(phi[earlier]))
+            iterations.append(Iteration(runs + counts.get("reused", 0), phi[earlier]))
+        simulated = outputs.get(number, np.zeros((0, len(observations.names))))
+        return Side(
+            name=self._name if number else PRIOR,
+            parameters=values,
+            near_bounds=near_bounds,
+            outputs=without_flagged_outputs(simulated, observations["obsval"], flags),
+            iterations=iterations,
+            runs=counts.get("spent", runs) + counts.get("reused", 0),
+            summary=summary,
+            notes=self._notes if number else [],
+            forecasts=self._forecasts() if summary else None,
+        )
+
+    @cached_property
+    def _real_runs(self) -> tuple[dict[int, pd.DataFrame], dict[int, Floats]]:
+        """By iteration: phi, which keeps any flags, and the outputs of the first and the last."""
+        observations = self._control.observations
+        weights, phi, outputs = observations["weight"], {}, {}
+        for number, path in ensemble_files(self._stem, "obs").items():
+            if number <= self.last:
+                table = read_result(path, observations.names)
+                columns_of(table, observations.names[weights > 0], path, "observations")
+                simulated = table.reindex(columns=observations.names).to_numpy()
+                squares = observations.squares(simulated, observations["obsval"], weights)
+                phi[number] = observations.by_group(squares)
+                if number in (0, self.last):
+                    outputs[number] = simulated
+        if self._name == IES and outputs:
+            rows = np.vstack(list(outputs.values()))
+            first = len(outputs.get(0, ()))
+            rows[unsimulated(rows, np.arange(len(rows)) < first, weights > 0)] = np.nan
+            outputs = {n: rows[first:] if n else rows[:first] for n in outputs}
+        return phi, outputs
+
+    def _forecasts(self) -> ForecastEnsemble | None:
+        paths = [Path(f"{self._stem}.forecasts.{suffix}") for suffix in ("csv", "jcb", "bin")]
+        if not (present := [path for path in paths if path.exists()]):
+            return None
+        table = read_ensemble(max(present, key=lambda path: path.stat().st_mtime))
+        runs = (self._summary.get("forecast_ensemble") or {}).get("runs")
+        return ForecastEnsemble(
+            table.to_numpy(),
+            table.columns.get_indexer(self._control.observations.names),
+            runs if runs and len(table) % runs == 0 else None,
+        )
 
 
 def _summary(stem: Path) -> dict[str, Any]:

@@ -5,11 +5,10 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .sides import IES, OURS, PRIOR
+from .sides import COLOURS
 
-COLOURS = {PRIOR: "#8c8c8c", IES: "#d55e00", OURS: "#0072b2"}
 WIDTH = 11.0
-"""Of every figure, in inches; it makes the text about as large as that of the page."""
+"""Of every figure, in inches; it makes the text readable at the width of a screen."""
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,

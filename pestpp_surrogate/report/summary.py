@@ -1,9 +1,9 @@
-"""The numbers of a comparison, and the plain findings that open its page."""
+"""The numbers of a comparison, and its findings in plain words."""
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from ..pest.control import ControlFile, forecast_names
 from .checks import FAIL
 from .scores import scores
@@ -110,6 +110,13 @@ def group_table(control: ControlFile, sides: list[Side]) -> pd.DataFrame:
     return pd.DataFrame(columns)[measures].rename_axis("group")
 
 
+def shifts(sides: list[Side]) -> Floats:
+    """How far each parameter's mean moved from the first side to the last, in the first's sd."""
+    first, last = sides[0].parameters, sides[-1].parameters
+    sd = first.std(axis=0)
+    return np.abs(last.mean(axis=0) - first.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
+
+
 def _sd(side: Side) -> np.ndarray:
     sd = side.parameters.std(axis=0, ddof=int(len(side.parameters) > 1))
     return np.where(sd > 0, sd, np.nan) if side.name == PRIOR else sd
@@ -157,7 +164,7 @@ def findings(table: pd.DataFrame, sides: list[Side], expected: float) -> list[st
         )
     if "parameters: coverage" in table.index:
         found.append(
-            f"The 95% intervals hold this share of the true parameters: "
+            f"This share of the true parameters lies within 1.96 sd of the mean: "
             f"{each('parameters: coverage', '.0%')}. "
             f"The rms error is {each('parameters: rmse')}."
         )
@@ -169,8 +176,6 @@ def findings(table: pd.DataFrame, sides: list[Side], expected: float) -> list[st
             if failed
             else f"{OURS} fails none of its trust checks."
         )
-    if judgement := tools[-1].summary.get("verdict"):
-        found.insert(0, f"Verdict on {OURS}: {judgement}")
     found += tools[-1].summary.get("notes", [])
     found += [note for side in tools for note in side.notes]
     found += [f"No posterior of {name} was found." for name in (IES, OURS) if name not in names]

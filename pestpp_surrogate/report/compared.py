@@ -1,0 +1,82 @@
+"""All that a comparison is about, loaded once for the table, the figures and the page."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Mask
+from ..pest.control import ControlFile
+from ..pest.folder import is_unfinished
+from ..pest.validation import held_back
+from ..settings import Settings
+from .flags import without_flagged_obsval
+from .held_back import validation_findings, validation_table
+from .sides import OURS, Side, Truth, expected_phi, load_sides
+from .summary import findings, forecast_table, group_table, summary_table
+
+
+@dataclass(frozen=True)
+class Compared:
+    control: ControlFile
+    sides: list[Side]
+    obsval: Floats
+    """NaN in place of a flag."""
+    is_held_back: Mask
+    truth: Truth | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def ours(self) -> Side | None:
+        return next((side for side in self.sides if side.name == OURS), None)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return summary_table(self.control, self.sides, self.truth)
+
+    @cached_property
+    def parameter_groups(self) -> pd.DataFrame:
+        return group_table(self.control, self.sides)
+
+    @cached_property
+    def truth_scores(self) -> pd.DataFrame:
+        return forecast_table(self.control, self.sides, self.truth)
+
+    @cached_property
+    def validation_scores(self) -> pd.DataFrame:
+        measured = np.where(self.is_held_back, self.obsval, np.nan)
+        return validation_table(self.control.observations, self.sides, measured)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What must be known before the verdict is read."""
+        if is_unfinished(self.control.path):
+            return [f"The job of {OURS} has not ended: what follows is no posterior yet."]
+        return []
+
+    @cached_property
+    def findings(self) -> list[str]:
+        expected = float(expected_phi(self.control, self.sides).sum())
+        return [
+            *findings(self.table, self.sides, expected),
+            *validation_findings(self.validation_scores),
+            *self.notes,
+        ]
+
+
+def load_compared(
+    control: ControlFile,
+    settings: Settings,
+    *,
+    truth: Truth | None = None,
+    ies_folder: Path | None = None,
+    with_ies: bool = True,
+) -> Compared:
+    is_held_back = held_back(control.observations, settings.validation)
+    sides = load_sides(control, ies_folder, flags=settings.missing_values, with_ies=with_ies)
+    obsval = without_flagged_obsval(
+        control.observations["obsval"], [side.outputs for side in sides], settings.missing_values
+    )
+    return Compared(control, sides, obsval, is_held_back, truth)
