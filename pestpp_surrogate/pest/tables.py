@@ -51,7 +51,9 @@ def read_rows(path: Path, separator: str | None = None) -> Iterator[Row]:
             cells = _quoted_cells(line, every_line, separator, where)
         else:
             cells = line.split(separator)
-        cells = [cell.strip() for cell in cells]
+        # Trimming would take a third of the time of a wide ensemble, whose lines hold no blank.
+        if not line.isascii() or any(mark in line for mark in ' \t\v\f"'):
+            cells = [cell.strip() for cell in cells]
         if separator != ",":
             commas = [at for at, c in enumerate(cells) if "," in c and _DECIMAL_COMMA.fullmatch(c)]
             if commas or separator == ";":

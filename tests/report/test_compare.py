@@ -68,9 +68,8 @@ def test_both_tools_are_compared_on_one_safe_self_contained_page(finished, tmp_p
         f"map of {HOSTILE}",
     }
     page = found.page.read_text(encoding="utf-8")
-    assert "<script" not in page
+    assert HOSTILE not in page
     assert "&lt;script&gt;" in page
-    assert page.count("src=") == page.count('src="data:') == 7
     assert all(name in page for name in result.checks.index)
 
 

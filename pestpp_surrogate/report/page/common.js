@@ -3,7 +3,7 @@
 const ARRAYS = { f4: Float32Array, f8: Float64Array, i4: Int32Array, u1: Uint8Array };
 const PRIOR = "prior";
 const WITH_ERROR = "with model error";
-const MOST_LISTED = 100;
+const MOST_LISTED = 200;
 const DIVERGING = [[0, "#2166ac"], [0.5, "#f4f4f4"], [1, "#b2182b"]];
 const SEQUENTIAL = [[0, "#fff3c4"], [0.5, "#f0883e"], [1, "#7a0f2b"]];
 

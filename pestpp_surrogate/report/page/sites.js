@@ -128,13 +128,17 @@ function drawOverview() {
   byId("map-note").textContent = `${measure().note} ${mapped.size > 1 ? drawMap() : drawRanking()}`;
 }
 
-function recolour() {
+function rank() {
   const { byTool, byForecast, allOutputs, values } = measure();
   showSelect("site-tool", byTool);
   showSelect("site-group", measure() !== NO_MEASURE && !byForecast && !allOutputs);
   showSelect("worth-forecast", byForecast);
   siteValues = values();
   sitePicker.draw();
+}
+
+function recolour() {
+  rank();
   drawOverview();
 }
 
@@ -160,7 +164,7 @@ function chooseSite(number) {
 function goToSite(site, measureKey) {
   if (MEASURES[measureKey]?.isOffered) {
     byId("site-measure").value = measureKey;
-    recolour();
+    rank();
   }
   chooseSite(site);
   byId("sites").scrollIntoView();
@@ -197,6 +201,6 @@ function startSites() {
     cells: (site) => [shortName(sites[site].name), String(sites[site].rows.filter(isWeighted).length), numberText(siteValues[site], 3)],
     choose: chooseSite,
   });
-  recolour();
+  rank();
   chooseSite(rankedSites()[0]);
 }
