@@ -34,8 +34,9 @@ _UNSAFE_IN_CELL = re.compile(r'[,"\r\n]')
 
 
 def table_paths(control_path: Path) -> dict[str, Path]:
-    """By section. pyEMU ends the name of an external file at a blank, and PEST++ at a `#` too."""
-    stem = re.sub(r"[\s#,]", "_", ours(control_path).name)
+    """By section. pyEMU ends the name of an external file at a blank, and PEST++ at a `#` too.
+    Both read it in the system's code page."""
+    stem = re.sub(r"[^\w.-]", lambda odd: f"_{ord(odd[0]):x}", ours(control_path).name, flags=re.A)
     return {
         title: control_path.with_name(f"{stem}.pst_{kind}.csv") for title, kind in _TABLES.items()
     }

@@ -42,7 +42,7 @@ class Iteration:
 
 
 @dataclass(frozen=True)
-class ForecastEnsemble:
+class ForecastRows:
     rows: Floats
     positions: Ints
     """The column of each observation, or -1."""
@@ -75,7 +75,7 @@ class Side:
     runs: int
     summary: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    forecasts: ForecastEnsemble | None = None
+    forecasts: ForecastRows | None = None
 
     def samples(self, columns: Ints) -> list[Sample]:
         """The real runs and the forecast ensemble, as far as there are any."""
@@ -193,7 +193,8 @@ class _ResultSet:
         for number, path in ensemble_files(self._stem, "obs").items():
             if number <= self.last:
                 table = read_result(path, observations.names)
-                columns_of(table, observations.names[weights > 0], path, "observations")
+                absent = observations.names[weights > 0].difference(table.columns)
+                refuse(absent, path, "missing observations", "Use this case's results.")
                 simulated = table.reindex(columns=observations.names).to_numpy()
                 squares = observations.squares(simulated, observations["obsval"], weights)
                 phi[number] = observations.by_group(squares)
@@ -206,13 +207,13 @@ class _ResultSet:
             outputs = {n: rows[first:] if n else rows[:first] for n in outputs}
         return phi, outputs
 
-    def _forecasts(self) -> ForecastEnsemble | None:
+    def _forecasts(self) -> ForecastRows | None:
         paths = [Path(f"{self._stem}.forecasts.{suffix}") for suffix in ("csv", "jcb", "bin")]
         if not (present := [path for path in paths if path.exists()]):
             return None
         table = read_ensemble(max(present, key=lambda path: path.stat().st_mtime))
         runs = (self._summary.get("forecast_ensemble") or {}).get("runs")
-        return ForecastEnsemble(
+        return ForecastRows(
             table.to_numpy(),
             table.columns.get_indexer(self._control.observations.names),
             runs if runs and len(table) % runs == 0 else None,

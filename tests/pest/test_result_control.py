@@ -83,7 +83,7 @@ def test_it_is_no_new_case_and_a_users_file_of_that_name_is_left_alone(toy):
 
 def test_a_case_with_a_blank_in_its_name_and_commas_in_a_column_loads(toy):
     toy.obs["remarks"] = 'deep, "dry"'
-    toy.path = toy.write().path.rename(toy.folder / "my model.pst")
+    toy.path = toy.write().path.rename(toy.folder / "mon mod\u00e8le.pst")
     results, _, phi = deliver(toy)
     assert pyemu.Pst(str(results.path(".pst"))).phi == pytest.approx(phi["base"])
     results.clear()

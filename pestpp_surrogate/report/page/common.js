@@ -127,7 +127,7 @@ class Picker {
 }
 
 function axis(title, more = {}) {
-  return { title: { text: title, standoff: 6 }, automargin: true, zeroline: false, gridcolor: "#eee", exponentformat: "e", ...more };
+  return { title: { text: title, standoff: 6 }, automargin: true, zeroline: false, gridcolor: "#eee", exponentformat: "e", minexponent: 5, ...more };
 }
 
 // `onclick` gets the customdata of the point.

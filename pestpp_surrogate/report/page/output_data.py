@@ -14,7 +14,7 @@ from ..sides import COLOURS, PRIOR, Sample, expected_phi
 from .companions import Companions
 from .packing import packed
 
-_MOST_OUTPUTS = 20_000
+_MOST_OUTPUTS = 25_000
 """Each takes about 250 bytes of the page."""
 _MOST_TIMES = 5_000
 """Of a series, if there are too many outputs: several for each pixel of its plot."""

@@ -92,17 +92,18 @@ function colouring(shown) {
 
 function sitePoints(shown) {
   const text = shown.map((site) => `${plain(sites[site].name)}<br>${measure().title || "value"}: ${numberText(siteValues[site], 3)}`);
-  return { customdata: shown, text, hoverinfo: "text" };
+  return { customdata: shown, hovertext: text, hoverinfo: "text" };
 }
 
 function drawMap() {
   const shown = rankedSites().filter((site) => mapped.has(site)).slice(0, MOST_MAPPED).reverse();
-  const size = Math.max(4, Math.min(14, 170 / Math.sqrt(shown.length)));
+  const sizeFor = (some) => Math.max(4, Math.min(14, 170 / Math.sqrt(some.length)));
   const at = (some) => ({ mode: "markers", x: pick(outputs.sites.x, some), y: pick(outputs.sites.y, some), ...sitePoints(some) });
   const valued = shown.filter((site) => isKnown(siteValues[site]));
+  const size = sizeFor(valued);
   const colorbar = { title: { text: measure().title, side: "right" }, thickness: 12 };
   const traces = [
-    { ...at(shown.filter((site) => !isKnown(siteValues[site]))), marker: { size: size / 2, color: "#aaa" } },
+    { ...at(shown.filter((site) => !isKnown(siteValues[site]))), marker: { size: sizeFor(shown) / 2, color: "#aaa" } },
     { ...at(valued), marker: { size, colorbar, ...colouring(valued) } },
     { ...at([sitePicker.chosen].filter((site) => mapped.has(site))), hoverinfo: "skip", marker: { size: size + 9, symbol: "circle-open", color: "black", line: { width: 2 } } },
   ];
@@ -112,13 +113,13 @@ function drawMap() {
     yaxis: axis(mapInCells ? "row" : "y", { exponentformat: "none", scaleanchor: "x", autorange: mapInCells ? "reversed" : true }),
   }, chooseSite);
   const absent = sites.length - shown.length;
-  return `Grey sites have no such value.${absent ? ` Sites that are in the list only: ${absent}.` : ""}`;
+  return `Grey sites have no such value.${absent ? ` Not on the map, but in the list: ${absent}.` : ""}`;
 }
 
 function drawRanking() {
   const shown = rankedSites().filter((site) => isKnown(siteValues[site])).slice(0, 20).reverse();
   const ticktext = shown.map((site) => plain(shortName(sites[site].name).slice(-30)));
-  const bars = { type: "bar", orientation: "h", x: pick(siteValues, shown), y: range(shown.length), ...sitePoints(shown), textposition: "none", marker: colouring(shown) };
+  const bars = { type: "bar", orientation: "h", x: pick(siteValues, shown), y: range(shown.length), ...sitePoints(shown), marker: colouring(shown) };
   const layout = { height: 110 + 17 * shown.length, xaxis: axis(measure().title), yaxis: axis("", { tickvals: range(shown.length), ticktext }) };
   plot(byId("site-map"), [bars], layout, chooseSite);
   return "For a map, give the observation data the columns x and y.";
