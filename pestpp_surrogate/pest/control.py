@@ -83,15 +83,17 @@ def read_control(
                 f"{key.upper()} is {counts[key]:,}, but {len(listed):,} are listed, and those are "
                 "used. Check that no line is lost."
             )
+    templates, instructions = _file_pairs(sections, counts.get("ntplfle"), found)
     control = ControlFile(
         path,
         parameters,
         observations,
         options,
-        [text for _, text in sections.lines.get("model command line", [])],
-        *_file_pairs(sections, counts.get("ntplfle"), found),
-        notes,
-        sections.files,
+        commands=[text for _, text in sections.lines.get("model command line", [])],
+        templates=templates,
+        instructions=instructions,
+        notes=notes,
+        files=sections.files,
         wants_posterior=needs_data and (has_budget or options.count("noptmax") > 0),
     )
     _check_for_purpose(control, found)

@@ -158,7 +158,15 @@ def _supplied(
         labels.insert(size - 1, BASE)
     description = f"{count:,} realizations from {source}"
     return StatedPrior(
-        parameters, labels, rows, size, clipped, description, supplied, None, files, notes
+        parameters,
+        labels,
+        rows,
+        size=size,
+        clipped=clipped,
+        description=description,
+        ensemble=supplied,
+        files=files,
+        notes=notes,
     )
 
 
@@ -289,13 +297,12 @@ def _drawn(control: ControlFile, stream: PestStream) -> StatedPrior:
         parameters,
         labels,
         rows,
-        size,
-        clipped,
-        spread.description,
-        None,
-        gaussian,
-        spread.files,
-        notes,
+        size=size,
+        clipped=clipped,
+        description=spread.description,
+        gaussian=gaussian,
+        files=spread.files,
+        notes=notes,
     )
 
 

@@ -35,7 +35,7 @@ COLOURS = {PRIOR: "#8c8c8c", IES: "#d55e00", OURS: "#0072b2", WITH_ERROR: "#009e
 
 
 @dataclass(frozen=True)
-class Iteration:
+class IterationPhi:
     runs: int
     phi: pd.DataFrame
     """By realization and observation group, with the control file's weights."""
@@ -71,7 +71,7 @@ class Side:
     near_bounds: tuple[np.ndarray, np.ndarray]
     outputs: Floats
     """Real model output of all observations, with NaN in place of flags; it may have no rows."""
-    iterations: list[Iteration]
+    iterations: list[IterationPhi]
     runs: int
     summary: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -171,7 +171,7 @@ class _ResultSet:
         iterations, runs = [], 0
         for earlier in (n for n in phi if n <= number):
             runs = self.spent.get(earlier, runs + len(phi[earlier]))
-            iterations.append(Iteration(runs + counts.get("reused", 0), phi[earlier]))
+            iterations.append(IterationPhi(runs + counts.get("reused", 0), phi[earlier]))
         simulated = outputs.get(number, np.zeros((0, len(observations.names))))
         return Side(
             name=self._name if number else PRIOR,
