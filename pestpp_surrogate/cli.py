@@ -55,6 +55,12 @@ _JOB_OPTIONS = [
         help="Take the weights at their word, even if the model cannot fit the data that well.",
     ),
     click.option(
+        "--supplied-only",
+        is_flag=True,
+        default=None,
+        help="Keep to the prior's own realizations and their names, and draw no others.",
+    ),
+    click.option(
         "--verify",
         type=click.IntRange(0),
         metavar="N",

@@ -24,6 +24,16 @@ from .text import decode, read_bytes
 SUFFIX = "_kldnn"
 PLACES = ("port", "scheduler", "sweep", "cluster")
 """The settings that say where the model runs, if not on this machine."""
+_FORMS = {
+    "bool_type": "true or false",
+    "dict_type": "a table",
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "list_type": "a list in square brackets",
+    "model_type": "a table",
+    "string_type": "text in quotes",
+}
+"""What pydantic misses, in the words of a TOML file."""
 
 
 class _Strict(BaseModel):
@@ -138,7 +148,7 @@ def read_settings(control_path: Path, overrides: dict[str, Any]) -> Settings:
     try:
         settings = Settings.model_validate(stated | given)
     except ValidationError as error:
-        faults = {_key(fault): _described(fault) for fault in error.errors()}
+        faults = _faults(error)
         raise InputError(
             *(
                 f"{'' if key.split('.')[0] in given else f'{path}: '}setting {key}: {problem}"
@@ -152,6 +162,19 @@ def read_settings(control_path: Path, overrides: dict[str, Any]) -> Settings:
     return settings
 
 
+def _faults(error: ValidationError) -> dict[str, str]:
+    """By setting. One that may take several forms fails as each, and gets one message."""
+    by_key: dict[str, list[Any]] = {}
+    for fault in error.errors():
+        by_key.setdefault(_key(fault), []).append(fault)
+    return {
+        key: _described(faults)
+        for key, faults in by_key.items()
+        # A table with a faulty entry is also no number, which is beside the point.
+        if not any(other.startswith(f"{key}.") for other in by_key)
+    }
+
+
 def _key(fault: Any) -> str:
     return ".".join(str(part) for part in fault["loc"] if not _is_type_name(str(part)))
 
@@ -160,7 +183,14 @@ def _is_type_name(part: str) -> bool:
     return part in ("bool", "str") or part.startswith(("constrained-", "dict["))
 
 
-def _described(fault: Any) -> str:
+def _described(faults: list[Any]) -> str:
+    # A value of the right form that is out of range needs no word on the other forms.
+    fault = next((fault for fault in faults if fault["type"] not in _FORMS), None)
+    if fault is None:
+        found, forms = faults[0]["input"], [_FORMS[fault["type"]] for fault in faults]
+        text = f"it should be {', or '.join(forms)} (found {found!r})."
+        is_quoted = isinstance(found, str) and re.fullmatch(r"[-+.\deE]+|true|false", found)
+        return text + " Leave out the quotes." * bool(is_quoted)
     if fault["type"] != "extra_forbidden":
         problem = fault["msg"].removeprefix("Value error, ").replace("Input", "it")
         return f"{problem} (found {fault['input']!r})."

@@ -55,7 +55,10 @@ def test_check_finds_every_fault_in_one_go(toy):
         ("[transforms]\nnothing = 'log'", "matches no observation"),
         ("[measurements]\nq = {value = 1, sd = 1}", "not adjustable parameters: q"),
         ("allow = ['10.1.0.0/99']", "allow: it should hold networks"),
-        ("model_error_variance = -1", "model_error_variance"),
+        ("model_error_variance = -1", "model_error_variance: it should be greater than or"),
+        ("model_error_variance = '0.0025'", r"a number, or a table .*Leave out the quotes\.$"),
+        ("model_error_variance = {data = 'x'}", r"^[^\n]*variance\.data: it should be a number"),
+        ("reuse = 3", "true or false, or text in quotes"),
     ],
 )
 def test_faulty_settings_are_named(toy, settings, message):
@@ -68,6 +71,11 @@ def test_flags_win_over_the_settings_file(toy):
     toy.put("case_kldnn.toml", "budget = 70\nreals = 9\n")
     settings = toy.case(budget=80, reals=None).settings
     assert (settings.budget, settings.reals) == (80, 9)
+
+
+@pytest.mark.parametrize(("words", "value"), [([], None), (["--supplied-only"], True)])
+def test_supplied_only_overrides_the_file_only_if_given(words, value):
+    assert cli.run.make_context("run", ["case.pst", *words]).params["supplied_only"] is value
 
 
 @pytest.mark.slow
