@@ -117,7 +117,8 @@ class Simulator:
         hints = [f"The {text}" for text, _ in self._shell_syntax()]
         folder = self.folder
         left_out = [*self.settings.ignore, *folder.old_copies, *folder.unreadable]
-        if self._makes_copies and (left_out := left_out + folder.pest_files):
+        left_out += [name for name in folder.only_for_pest if name not in folder.files]
+        if self._makes_copies and left_out:
             hints.append(
                 f"A copy lacks {some(left_out)}. If the model needs one of these, list it under "
                 "the setting share."
@@ -160,14 +161,14 @@ class Simulator:
 
     def open_store(self) -> RunStore:
         control = self.control
-        digests = fingerprint(
+        found = fingerprint(
             control, self.parameters, self.varying, self.model, self.folder, self.pest_inputs
         )
         return RunStore(
             ours(control.path, ".store"),
             control.parameters.names,
             control.observations.names,
-            digests,
+            found,
             self._is_unwatched,
         )
 

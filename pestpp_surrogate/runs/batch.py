@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Mask
 from ..errors import Stopped, SurrogateError, some
-from ..stored.runs import DUPLICATE, LOST
+from ..stored.runs import DUPLICATE, LOST, ExtraLaunch
 from ..text import decode
 from .overdue import OverdueRules
 from .progress import Progress
@@ -95,10 +95,14 @@ class Batch:
             self._look_for_breakdown(request.number, outcome)
 
     def lost(self, request: Request) -> None:
-        self._store.add_extra(request, LOST, self._job, self._in_budget)
+        self._store.add_extra(
+            request, ExtraLaunch(LOST, self._job, request.iteration, self._in_budget)
+        )
 
     def duplicated(self, request: Request) -> None:
-        self._store.add_extra(request, DUPLICATE, self._job, self._in_budget)
+        self._store.add_extra(
+            request, ExtraLaunch(DUPLICATE, self._job, request.iteration, self._in_budget)
+        )
 
     def wants_more(self) -> bool:
         """False once no further run should start. Raises if running ones should be ended too."""

@@ -3,18 +3,20 @@
 import hashlib
 import inspect
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from ..pest.control import ControlFile
 from ..pest.parameters import Parameters
 from ..text import locate
 from .folder import ModelFolder, matches
 from .model import Model, ModelFunction
+from .readings import readings_of
 
 _NEVER_INPUT = (
     *("*.pst", "*.log", "*.png", "*.pdf", "*.html", "*.ipynb", "*.md"),
@@ -22,6 +24,23 @@ _NEVER_INPUT = (
     "panther_*.rec",
 )
 """Copied, but not watched: files that come and go beside a model without shaping its output."""
+_FILE_LIST = "the list of model inputs and outputs"
+FIXED_VALUES = "the fixed or tied parameters"
+TEMPLATE_LIST = "the list of templates"
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Digests by description; those of files are keyed by their relative path."""
+
+    of_parameters: dict[str, str]
+    of_model: dict[str, str]
+    of_instructions: dict[str, str]
+    """A change of these spoils no run, unless it shows in the `readings`."""
+    readings: list[str]
+    """How each observation is read."""
+    admits: Callable[[Floats], bool]
+    """Whether a row of native values has the fixed values and the ties that are in force."""
 
 
 def fingerprint(
@@ -31,34 +50,56 @@ def fingerprint(
     model: Model | ModelFunction,
     folder: ModelFolder,
     pest_inputs: Iterable[Path],
-) -> dict[str, str]:
-    """Digests by description; those of files are keyed by their relative path."""
+) -> Fingerprint:
     steady = np.setdiff1d(parameters.where("fixed"), varying)
     order = np.argsort(parameters.names.to_numpy(str))
+    children, parents, ratio = parameters.ties
     held = np.full(len(order), np.nan)
-    held[steady], held[parameters.ties[0]] = parameters["parval1"][steady], parameters.ties[2]
-    digests = {
+    held[steady], held[children] = parameters["parval1"][steady], ratio
+    of_parameters = {
         "the scales or offsets": digest(parameters["scale"][order], parameters["offset"][order]),
-        "the fixed or tied parameters": digest(held[order]),
+        FIXED_VALUES: digest(held[order]),
     }
+
+    def admits(row: Floats) -> bool:
+        wanted = np.r_[held[steady], row[parents] * ratio]
+        return np.allclose(row[np.r_[steady, children]], wanted, rtol=1e-12, atol=0)
+
     if not isinstance(model, Model):
-        return digests | {"the model function": digest(_source(model))}
-    digests["the model commands"] = digest(model.commands)
-    digests["the list of model inputs and outputs"] = digest(
-        sorted(control.templates + control.instructions)
-    )
-    links = {name: target for name, target in folder.links.items() if not name.startswith("../")}
-    digests |= {f"the link {name}": digest(target) for name, target in links.items()}
+        of_function = {"the model function": digest(_source(model))}
+        return Fingerprint(of_parameters, of_function, {}, list(control.observations.names), admits)
     root = Path(folder.path)
     apart = {path.resolve() for path in (*pest_inputs, *control.files)}
     apart |= {(root / name).resolve() for name in (*model.files, *folder.guessed)}
-    used = {locate(root, name).resolve() for name, _ in control.templates + control.instructions}
-    for name in [*folder.files, *(n for n in folder.pest_files if (root / n).resolve() in used)]:
-        path = root / name
-        if not (path.resolve() in apart or matches(name, _NEVER_INPUT) or _is_our_screen(path)):
-            with path.open("rb") as stream:
-                digests[name] = hashlib.file_digest(stream, "sha256").hexdigest()[:32]
-    return digests
+    templates = {locate(root, name).resolve() for name, _ in control.templates}
+    instructions = {locate(root, name).resolve() for name, _ in control.instructions}
+    of_model, of_instructions = interface_digests(control, folder), {}
+    of_instructions[_FILE_LIST] = of_model.pop(_FILE_LIST)
+    only_for_pest = set(folder.only_for_pest)
+    for name in dict.fromkeys([*folder.files, *folder.only_for_pest]):
+        path = (root / name).resolve()
+        if path in apart or matches(name, _NEVER_INPUT) or _is_our_screen(path):
+            continue
+        if name in only_for_pest and path in instructions:
+            of_instructions[name] = file_digest(path)
+        elif name in folder.files or path in templates:
+            of_model[name] = file_digest(path)
+    return Fingerprint(of_parameters, of_model, of_instructions, readings_of(model), admits)
+
+
+def interface_digests(control: ControlFile, folder: ModelFolder) -> dict[str, str]:
+    """Of what shapes a run apart from the content of files."""
+    links = {name: target for name, target in folder.links.items() if not name.startswith("../")}
+    return {
+        "the model commands": digest(control.commands),
+        TEMPLATE_LIST: digest(sorted(control.templates)),
+        _FILE_LIST: digest(sorted(control.templates + control.instructions)),
+    } | {f"the link {name}": digest(target) for name, target in links.items()}
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:32]
 
 
 def digest(*parts: object) -> str:

@@ -48,8 +48,8 @@ class ModelFolder:
     """Folders outside the case. Whatever the copy lacks in them is a link to the user's own."""
     guessed: set[str] = field(default_factory=set)
     """Outside the case, and copied only in case the model writes there. They are not watched."""
-    pest_files: list[str] = field(default_factory=list)
-    """Left out, since only PEST reads them."""
+    only_for_pest: list[str] = field(default_factory=list)
+    """Left out, unless the copy is for pestpp-swp."""
     old_copies: list[str] = field(default_factory=list)
     """Left out: the folders of earlier masters and agents."""
     unreadable: list[str] = field(default_factory=list)
@@ -128,8 +128,7 @@ class _Survey:
         templates = {self._name(locate(self._root, name)) for name, _ in self._control.templates}
         self._read_all(mentions, own - templates)
         self._add_guesses(mentions)
-        if not self._settings.sweep:
-            self._leave_out_pest_files(own, mentions)
+        self._leave_out_pest_files(own, mentions)
         found.with_absolute_path = mentions.with_absolute_path
         found.around = sorted(set(found.around) - found.folders.keys(), key=len)
         found.shared = [name for name in found.shared if name not in found.around]
@@ -169,8 +168,8 @@ class _Survey:
         if control.path.name in kept:
             # A script that loads the control file needs its tables too.
             kept |= {self._name(path.resolve()) for path in control.files}
-        found.pest_files = sorted(own.intersection(found.files) - kept)
-        for name in found.pest_files:
+        found.only_for_pest = sorted(own.intersection(found.files) - kept)
+        for name in () if self._settings.sweep else found.only_for_pest:
             del found.files[name]
 
     def _name(self, path: Path) -> str:

@@ -17,9 +17,10 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, some
 from ..files import replacing
 from ..stored import runs as stored
-from ..stored.runs import ExtraLaunch, ModelRecord, StoredRun
-from .fingerprint import digest
+from ..stored.runs import Columns, ExtraLaunch, ModelRecord, StoredRun
+from .fingerprint import FIXED_VALUES, TEMPLATE_LIST, Fingerprint, digest
 from .protocol import Outcome, Request
+from .readings import find_columns, relabelled
 
 log = logging.getLogger(__name__)
 _NO_RECORD = "its record, model.npz, which is missing"
@@ -33,21 +34,26 @@ class RunStore:
         folder: Path,
         parameters: pd.Index,
         observations: pd.Index,
-        digests: dict[str, str],
+        fingerprint: Fingerprint,
         is_unwatched: Callable[[str], bool],
     ) -> None:
         """`is_unwatched` tells a file that is no longer part of the model from one that is gone."""
-        self.folder = folder
+        self.folder, self.fingerprint = folder, fingerprint
         self.changes: list[str] = []
         self.fits_names = True
         # Stored in the order of the names, so that the tables may be sorted anew.
         self._parameter_order = np.argsort(parameters.to_numpy(str))
         self._output_order = np.argsort(observations.to_numpy(str))
+        self._columns = Columns(
+            observations[self._output_order].tolist(),
+            [fingerprint.readings[at] for at in self._output_order],
+        )
+        digests = fingerprint.of_parameters | fingerprint.of_model
         self._record = ModelRecord(
             parameters[self._parameter_order].tolist(),
-            observations[self._output_order].tolist(),
+            [self._columns],
             digests,
-            identity=digest(sorted(digests.items())),
+            identity=digest(sorted(digests.items()), self._columns),
         )
         self._attempts: dict[str, list[StoredRun]] = defaultdict(list)
         self._extras = stored.read_extras(folder)
@@ -75,6 +81,11 @@ class RunStore:
         return self._current.written
 
     @property
+    def unconfirmed(self) -> set[str]:
+        """Files in which the model that made the runs is known to differ from the one here."""
+        return self._current.unconfirmed
+
+    @property
     def identity(self) -> str:
         """Differs between models whose runs must not be mixed."""
         return self._current.identity
@@ -95,6 +106,10 @@ class RunStore:
     def lost(self) -> int:
         """Launches that died with their worker. They are made again, and charged only then."""
         return sum(launch.reason == stored.LOST for launch in self._extras)
+
+    def uncharged(self) -> int:
+        """Launches that a faulty worker spoilt, or that checked a failure or a worker."""
+        return sum(extra.reason in (stored.FAULTY_WORKER, stored.CHECK) for extra in self._extras)
 
     def mean_seconds(self) -> float | None:
         times = [run.seconds for run in self._every_run() if run.seconds is not None]
@@ -150,20 +165,34 @@ class RunStore:
         self.forgiven.update(run.name for run in runs)
         stored.write_record(self.folder, self._current)
 
+    def note_files(self, *, written: Iterable[str] = (), unconfirmed: Iterable[str] = ()) -> None:
+        if not (self.written.issuperset(written) and self.unconfirmed.issuperset(unconfirmed)):
+            self.written.update(written)
+            self.unconfirmed.update(unconfirmed)
+            stored.write_record(self.folder, self._current)
+
     def add(self, request: Request, outcome: Outcome, job: str, in_budget: bool) -> StoredRun:
         key, outputs = self.key(request.row), outcome.outputs
         # Not the number of attempts: the file of an earlier one may have been removed.
         attempt = max((run.attempt for run in self.attempts(key)), default=0) + 1
-        tags = request.label, job, request.iteration, in_budget
-        run = StoredRun(key, attempt, *tags, outcome.failure, outputs, outcome.seconds)
+        run = StoredRun(
+            key=key,
+            attempt=attempt,
+            label=request.label,
+            job=job,
+            iteration=request.iteration,
+            in_budget=in_budget,
+            failure=outcome.failure,
+            outputs=outputs,
+            seconds=outcome.seconds,
+            columns=len(self._current.columns) - 1,
+        )
         in_order = replace(run, outputs=None if outputs is None else outputs[self._output_order])
         stored.write_run(self.folder, in_order, request.row[self._parameter_order])
         self._attempts[key].append(run)
         # The run is safe by now, and what follows is not worth ending the job for.
         with suppress(OSError):
-            if not self.written.issuperset(outcome.written):
-                self.written.update(outcome.written)
-                stored.write_record(self.folder, self._current)
+            self.note_files(written=outcome.written)
             for name, content in outcome.evidence.items():
                 path = self.evidence(run) / name.replace("../", "up/")
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -171,9 +200,9 @@ class RunStore:
                     stream.write(content)
         return run
 
-    def add_extra(self, request: Request, reason: str, job: str, in_budget: bool) -> None:
-        self._extras.append(ExtraLaunch(reason, job, request.iteration, in_budget))
-        stored.write_extra(self.folder, self.key(request.row), self._extras[-1])
+    def add_extra(self, request: Request, launch: ExtraLaunch) -> None:
+        self._extras.append(launch)
+        stored.write_extra(self.folder, self.key(request.row), launch)
 
     def evidence(self, run: StoredRun) -> Path:
         name = f"{run.iteration}-{file_safe(run.label)}-{run.key[:6]}-{run.attempt}"
@@ -187,30 +216,80 @@ class RunStore:
         return (run for attempts in self._attempts.values() for run in attempts)
 
     def _load(self, is_unwatched: Callable[[str], bool]) -> None:
-        old, now = stored.read_record(self.folder), self._record
+        old = stored.read_record(self.folder)
         runs = sorted(stored.read_runs(self.folder), key=lambda run: run.attempt)
+        places: dict[int, Ints]
         if old is None:
-            changes = [_NO_RECORD]
-            self.fits_names = all(self._has_right_sizes(run) for run in runs)
+            changes, sets = [_NO_RECORD], {run.columns for run in runs}
+            self.fits_names = len(sets) < 2 and all(self._has_right_sizes(run) for run in runs)
+            places = dict.fromkeys(sets, np.arange(len(self._output_order)))
+            self._record.columns *= max(sets, default=0) + 1
         else:
-            changes = ["the names of the parameters"] * (old.parameters != now.parameters)
-            changes += ["the names of the observations"] * (old.observations != now.observations)
-            self.fits_names = not changes
-            changes += [
-                key
-                for key, before in old.digests.items()
-                if key not in old.written
-                and now.digests.get(key) != before
-                and (key in now.digests or not is_unwatched(key))
-            ]
-            # Files that came later cannot have shaped the stored runs.
-            digests = now.digests if changes else old.digests
-            self._kept = replace(old, digests=digests) if runs or not changes else None
+            columns, places, changes = self._matched_columns(old, runs)
+            if old.parameters != self._record.parameters:
+                self.fits_names = False
+                changes.append("the names of the parameters")
+            changes += self._changed_parts(old, runs, is_unwatched)
+            if runs or not changes:
+                self._kept = self._continued(old, columns, is_changed=bool(changes))
         self.changes = changes if runs else []
         for run in runs:
             if run.outputs is not None and self.fits_names:
-                run = replace(run, outputs=_unsorted(run.outputs, self._output_order))
+                outputs = _unsorted(run.outputs[places[run.columns]], self._output_order)
+                run = replace(run, outputs=outputs)
             self._attempts[run.key].append(run)
+
+    def _matched_columns(
+        self, old: ModelRecord, runs: list[StoredRun]
+    ) -> tuple[list[Columns], dict[int, Ints], list[str]]:
+        """The record's columns under today's names, where each set holds today's observations,
+        and what speaks against taking them from there."""
+        wanted, columns, places = self._columns, list(old.columns), {}
+        lacking: dict[str, None] = {}
+        moved: dict[str, None] = {}
+        for number in {run.columns for run in runs if run.outputs is not None}:
+            places[number], read_otherwise = find_columns(columns[number], wanted)
+            columns[number] = relabelled(columns[number], wanted, places[number])
+            lacking |= dict.fromkeys(wanted.names[at] for at in np.flatnonzero(places[number] < 0))
+            moved |= dict.fromkeys(read_otherwise)
+        self.fits_names = not lacking
+        changes = [f"the observations that they lack ({some(lacking, 3)})"] * bool(lacking)
+        changes += [f"the instructions that read {some(moved, 3)}"] * bool(moved)
+        return columns + [wanted] * (columns[-1] != wanted), places, changes
+
+    def _changed_parts(
+        self, old: ModelRecord, runs: list[StoredRun], is_unwatched: Callable[[str], bool]
+    ) -> list[str]:
+        now = self._record.digests | self.fingerprint.of_instructions
+        changes = [
+            key
+            for key, before in old.digests.items()
+            if key not in old.written
+            and now.get(key) != before
+            and (key in now or not is_unwatched(key))
+        ]
+        # Freeing a parameter, for one, leaves the runs true.
+        rows = (self.row(run) for run in runs)
+        if FIXED_VALUES in changes and self.fits_names and all(map(self.fingerprint.admits, rows)):
+            changes.remove(FIXED_VALUES)
+        return changes
+
+    def _continued(
+        self, old: ModelRecord, columns: list[Columns], *, is_changed: bool
+    ) -> ModelRecord:
+        now, superseded = self._record.digests, self.fingerprint.of_instructions
+        # Files that came later cannot have shaped the stored runs.
+        digests = {key: value for key, value in old.digests.items() if key not in superseded}
+        digests |= {
+            key: value for key, value in now.items() if key in (FIXED_VALUES, TEMPLATE_LIST)
+        }
+        is_read_alike = not old.columns[-1].readings or old.columns[-1] == self._columns
+        return replace(
+            old,
+            columns=columns,
+            digests=now if is_changed else digests,
+            identity=old.identity if is_read_alike else digest(old.identity, self._columns),
+        )
 
     def _has_right_sizes(self, run: StoredRun) -> bool:
         return len(stored.read_parameters(self.folder, run)) == len(self._parameter_order) and (

@@ -3,19 +3,25 @@
 Each file is an archive of `files.save_arrays`. Keys marked * are absent from older stores.
 
 `model.npz`, and the same in `model-backup.npz`*; kind "model record":
-    parameters, observations  the names, sorted; they give the order of all arrays
+    parameters                the names, sorted; they give the order of that array
+    observations, readings*   the name of each output, and a digest of how it is read
+    later_columns*            the same two lists again, for each later set of observations
     prints                    a digest of each thing that the outputs depend on, by description
     written                   the files that the model writes
     forgiven                  the names of failed runs that may be tried again
     identity*                 tells this model from those whose runs were set aside
+    unconfirmed*              files in which the agent that made the first run differed from us
 `runs/KEY-ATTEMPT.npz`; kind "run":
     key, attempt              a digest of the parameter values; 1 for their first launch
     label, job, iteration     the realization, and who asked for it
     in_budget, failure        whether it counts against the budget; why it failed, or ""
     seconds*                  how long it took, or null
+    columns*                  its outputs are the record's first set (0), or a later one
     arrays                    `parameters` (native), and `outputs` unless it failed
 `extra/KEY-NUMBER.npz`*; kind "extra launch", for a launch that has no result of its own:
-    reason                    "lost" with its worker, or a "duplicate" of an overdue run
+    reason                    "lost" with its worker; a "duplicate" of an overdue run; spoilt by a
+                              "faulty worker"; or a "check" of a failure or of a worker
+    worker*, failure*         where it was made; why it failed, or ""
     job, iteration, in_budget as for a run
 """
 
@@ -27,7 +33,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..files import load_arrays, save_arrays
 
-LOST, DUPLICATE = "lost", "duplicate"
+LOST, DUPLICATE, FAULTY_WORKER, CHECK = "lost", "duplicate", "faulty worker", "check"
 RECORD_FILES = ("model.npz", "model-backup.npz")
 RUN_FOLDERS = ("rounds", "extra", "failed", "transfers", "runs")
 """Everything in a store that belongs to the runs of one model."""
@@ -45,6 +51,8 @@ class StoredRun:
     failure: str
     outputs: Floats | None
     seconds: float | None = None
+    columns: int = 0
+    """Which of the record's `columns` its file holds."""
 
     @property
     def name(self) -> str:
@@ -57,26 +65,41 @@ class ExtraLaunch:
     job: str
     iteration: int
     in_budget: bool
+    worker: str = ""
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The outputs that a run's file holds, in order. No run is rewritten when they change."""
+
+    names: list[str]
+    readings: list[str]
+    """Empty in older stores."""
 
 
 @dataclass
 class ModelRecord:
     parameters: list[str]
-    observations: list[str]
+    columns: list[Columns]
     digests: dict[str, str]
     identity: str
     written: set[str] = field(default_factory=set)
     forgiven: set[str] = field(default_factory=set)
+    unconfirmed: set[str] = field(default_factory=set)
 
 
 def write_record(store: Path, record: ModelRecord) -> None:
     notes = {
         "parameters": record.parameters,
-        "observations": record.observations,
+        "observations": record.columns[0].names,
+        "readings": record.columns[0].readings,
+        "later_columns": [[later.names, later.readings] for later in record.columns[1:]],
         "prints": record.digests,
         "identity": record.identity,
         "written": sorted(record.written),
         "forgiven": sorted(record.forgiven),
+        "unconfirmed": sorted(record.unconfirmed),
     }
     for name in RECORD_FILES:
         save_arrays(store / name, "model record", notes, {})
@@ -93,11 +116,15 @@ def read_record(store: Path) -> ModelRecord | None:
             continue
         return ModelRecord(
             parameters=notes["parameters"],
-            observations=notes["observations"],
+            columns=[
+                Columns(notes["observations"], notes.get("readings", [])),
+                *(Columns(*later) for later in notes.get("later_columns", [])),
+            ],
             digests=notes["prints"],
             identity=notes.get("identity", ""),
             written=set(notes["written"]),
             forgiven=set(notes["forgiven"]),
+            unconfirmed=set(notes.get("unconfirmed", [])),
         )
     if faults:
         raise InputError(*(f"{fault} No run is lost either way." for fault in faults))
@@ -105,7 +132,7 @@ def read_record(store: Path) -> ModelRecord | None:
 
 
 def write_run(store: Path, run: StoredRun, parameters: Floats) -> None:
-    """Both arrays are in the order of the sorted names."""
+    """Both arrays are in the order of the record's names."""
     notes = {
         "key": run.key,
         "attempt": run.attempt,
@@ -115,6 +142,7 @@ def write_run(store: Path, run: StoredRun, parameters: Floats) -> None:
         "in_budget": run.in_budget,
         "failure": run.failure,
         "seconds": run.seconds,
+        "columns": run.columns,
     }
     arrays = {"parameters": parameters} | ({} if run.outputs is None else {"outputs": run.outputs})
     (store / "runs").mkdir(exist_ok=True)
@@ -136,6 +164,7 @@ def read_runs(store: Path) -> list[StoredRun]:
                 failure=notes["failure"],
                 outputs=arrays.get("outputs"),
                 seconds=notes.get("seconds"),
+                columns=notes.get("columns", 0),
             )
         )
     return runs
@@ -151,6 +180,8 @@ def write_extra(store: Path, key: str, launch: ExtraLaunch) -> None:
         "job": launch.job,
         "iteration": launch.iteration,
         "in_budget": launch.in_budget,
+        "worker": launch.worker,
+        "failure": launch.failure,
     }
     (store / "extra").mkdir(exist_ok=True)
     paths = (store / "extra" / f"{key}-{number}.npz" for number in count(1))
@@ -159,4 +190,14 @@ def write_extra(store: Path, key: str, launch: ExtraLaunch) -> None:
 
 def read_extras(store: Path) -> list[ExtraLaunch]:
     found = (load_arrays(path, "extra launch")[0] for path in (store / "extra").glob("*.npz"))
-    return [ExtraLaunch(n["reason"], n["job"], n["iteration"], n["in_budget"]) for n in found]
+    return [
+        ExtraLaunch(
+            reason=notes["reason"],
+            job=notes["job"],
+            iteration=notes["iteration"],
+            in_budget=notes["in_budget"],
+            worker=notes.get("worker", ""),
+            failure=notes.get("failure", ""),
+        )
+        for notes in found
+    ]

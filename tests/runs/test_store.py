@@ -15,7 +15,7 @@ from pestpp_surrogate.stored import runs as formats
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 
 
-@pytest.mark.parametrize("name", ["model.py", "model.tpl", "model.ins"])
+@pytest.mark.parametrize("name", ["model.py", "model.tpl"])
 @pytest.mark.slow
 def test_a_changed_model_is_noticed_and_its_old_runs_are_kept_apart(toy, name):
     toy.options["noptmax"] = -1
