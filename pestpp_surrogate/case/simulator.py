@@ -1,16 +1,16 @@
 """A model with the place where it runs, and the store of its runs."""
 
 import os
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from ..arrays import Ints
 from ..cores import available_cores
-from ..errors import Faults, InputError, some
+from ..errors import Faults, InputError, SurrogateError, some
 from ..pest.control import ControlFile
 from ..pest.parameters import Parameters
-from ..runs.batch import stop_code
 from ..runs.commands import missing_programs, shell_syntax
 from ..runs.copies import lack_of_space, largest_parts, remove_folder
 from ..runs.fingerprint import digest, fingerprint
@@ -18,9 +18,13 @@ from ..runs.folder import ModelFolder, matches, survey
 from ..runs.launchers import Launcher
 from ..runs.launchers.local import FunctionModel, LocalLauncher
 from ..runs.launchers.panther.master import Master, describe_master
+from ..runs.launchers.panther.terms import Terms
 from ..runs.launchers.sweep.launcher import WAIT, SweepLauncher, check_sweep_files
 from ..runs.model import Model, ModelFunction
 from ..runs.overdue import check_overdue_options, overdue_notes
+from ..runs.processes import Cancelled
+from ..runs.protocol import Outcome, Request
+from ..runs.rules import stop_code
 from ..runs.store import RunStore
 from ..runs.units import size_text
 from ..runs.workspace import Workspaces
@@ -177,17 +181,35 @@ class Simulator:
         if not isinstance(model, Model):
             return LocalLauncher(FunctionModel(model, control), self.workers)
         if settings.port:
-            return Master(control, model, settings, store.folder)
+            return Master(Terms.of(control, model, store.folder, store.fingerprint), settings)
         if settings.sweep:
             return SweepLauncher(control, self.folder, settings.sweep, store.identity)
         if where := settings.scheduler or settings.cluster:
             from ..runs.launchers.dask.launcher import DaskLauncher
 
-            return DaskLauncher(model, self.folder, where, settings.scratch, store.folder)
+            return DaskLauncher(model, self.folder, where, settings.scratch, store)
         remove_folder(self.copies)
         self._check_scratch()
         workspaces = Workspaces(model, self.folder, Path(self.folder.path), self.copies)
         return LocalLauncher(workspaces, self.workers)
+
+    def run_here(self, request: Request, seconds: float) -> Outcome:
+        """One run in a copy on this machine, which may well lack the model's programs."""
+        assert isinstance(self.model, Model)
+        workspaces = Workspaces(self.model, self.folder, Path(self.folder.path), self.copies)
+        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), workspaces.kill, [request])
+        try:
+            workspaces.add_copy()
+            timer.start()
+            return workspaces.run(request)
+        except Cancelled:
+            return Outcome(failure="it takes far longer than on the worker")
+        except (SurrogateError, OSError) as error:
+            return Outcome(failure=str(error))
+        finally:
+            timer.cancel()
+            workspaces.kill_all()
+            workspaces.remove()
 
     @property
     def _makes_copies(self) -> bool:

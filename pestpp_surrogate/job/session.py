@@ -1,82 +1,54 @@
 """What a job holds while it runs: the case's lock, the log file, the store and the workers."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from pathlib import Path
-
-import filelock
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
 
 from ..case.simulator import Simulator
 from ..errors import SurrogateError
-from ..runs.batch import Rules
+from ..runs.launchers.panther.master import Master
+from ..runs.locks import Taken, claimed
+from ..runs.log_file import logging_to
 from ..runs.manager import RunManager
 from ..runs.overdue import overdue_rules
+from ..runs.rules import Rules
 from ..settings import ours
 
 
 @contextmanager
-def open_session(simulator: Simulator, budget: int, show_bar: bool) -> Iterator[RunManager]:
-    control = simulator.control
-    with ExitStack() as stack:
-        stack.enter_context(_locked(ours(control.path, ".store")))
-        stack.enter_context(_logging_to(ours(control.path, ".log")))
+def open_session(
+    simulator: Simulator, budget: int, show_bar: bool, *, supplied: Collection[str] = ()
+) -> Iterator[RunManager]:
+    """`supplied` holds the labels of the prior's own realizations, if others may be made up."""
+    control, settings = simulator.control, simulator.settings
+    folder = ours(control.path, ".store")
+    folder.mkdir(exist_ok=True)
+    with ExitStack() as outer, ExitStack() as stack:
+        outer.enter_context(logging_to(ours(control.path, ".log")))
+        try:
+            # An agent in this folder takes the lock for an instant, to see whether a job is here.
+            stack.enter_context(claimed(folder / "lock", patience=0.2))
+        except Taken as taken:
+            outer.close()  # The log is the other job's.
+            text = (
+                f"{folder}: another job is already running on this case. Wait for it, or stop it."
+            )
+            raise SurrogateError(f"{text} {taken}".strip()) from None
         store = simulator.open_store()
         rules = Rules(
-            budget,
-            control.attempts,
-            simulator.settings.give_up_after,
-            control.observations["weight"] > 0,
-            control.folder / "pest.stp",
-            show_bar,
-            overdue_rules(control, under_agents=simulator.settings.port is not None),
-            simulator.hints(),
+            budget=budget,
+            attempts=control.attempts,
+            give_up_after=settings.give_up_after,
+            weighted=control.observations["weight"] > 0,
+            stop_file=control.folder / "pest.stp",
+            show_bar=show_bar,
+            overdue=overdue_rules(control, under_agents=settings.port is not None),
+            hints=simulator.hints(),
+            supplied=frozenset(() if settings.supplied_only else supplied),
         )
-        manager = stack.enter_context(closing(RunManager(store, simulator.start, rules)))
-        if simulator.settings.port is not None:
-            # Agents that were started with the job must be ended with it, even if it runs nothing.
-            manager.connect()
+        manager = RunManager(store, simulator.start, rules, simulator.run_here)
+        stack.push(lambda error, *_: manager.close(is_finished=error is None))
+        # Agents that were started with the job must be ended with it, even if it runs nothing.
+        master = manager.connect() if settings.port is not None else None
+        if isinstance(master, Master) and store.launches():
+            master.check_budget_of_agents(budget)
         yield manager
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system releases the lock when its holder dies, so a crash leaves no stale one."""
-    folder.mkdir(exist_ok=True)
-    lock = filelock.FileLock(folder / "lock")
-    try:
-        # An agent in this folder takes the lock for an instant, to see whether a job is here.
-        lock.acquire(timeout=0.2)
-    except filelock.Timeout:
-        raise SurrogateError(
-            f"{folder}: another job is already running on this case. Wait for it, or stop it."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextmanager
-def _logging_to(path: Path) -> Iterator[None]:
-    logger = logging.getLogger("pestpp_surrogate")
-    handler = _QuietFileHandler(path, encoding="utf-8", errors="replace")
-    handler.setFormatter(logging.Formatter("%(asctime)s  %(message)s", "%Y-%m-%d %H:%M:%S"))
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        yield
-    except (SurrogateError, OSError, KeyboardInterrupt) as error:
-        logger.error("Ended early: %s", str(error) or "interrupted", extra={"file_only": True})
-        raise
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-        with suppress(OSError):
-            handler.close()
-
-
-class _QuietFileHandler(logging.FileHandler):
-    def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
-        """A full disk is reported by the write that matters, not by a traceback from here."""

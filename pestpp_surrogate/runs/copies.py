@@ -29,7 +29,9 @@ def make_copy(folder: ModelFolder, source: Path, place: Path) -> None:
         _at(place, name).chmod(stat.S_IMODE(mode) | stat.S_IRWXU)
     linked = {name for name in folder.shared if _share(_at(original, name), _at(place, name))}
     for name, (_, mode, changed) in folder.files.items():
-        if name not in linked and (name not in folder.guessed or _at(source, name).exists()):
+        if name in linked:
+            continue
+        with suppress(*[FileNotFoundError] * (name in folder.guessed)):
             target = _cleared(_at(place, name))
             shutil.copyfile(_at(source, name), target)
             target.chmod(stat.S_IMODE(mode) | stat.S_IRUSR | stat.S_IWUSR)

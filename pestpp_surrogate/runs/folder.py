@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 
 from ..errors import InputError
@@ -47,7 +47,8 @@ class ModelFolder:
     around: list[str] = field(default_factory=list)
     """Folders outside the case. Whatever the copy lacks in them is a link to the user's own."""
     guessed: set[str] = field(default_factory=set)
-    """Outside the case, and copied only in case the model writes there. They are not watched."""
+    """Copied only if they are still there, and not watched. A survey lists those outside the case
+    that are copied just in case the model writes to them."""
     only_for_pest: list[str] = field(default_factory=list)
     """Left out, unless the copy is for pestpp-swp."""
     old_copies: list[str] = field(default_factory=list)
@@ -66,6 +67,10 @@ class ModelFolder:
         names = [*self.folders, *self.files, *self.shared]
         above = (name for name in dict.fromkeys(names) if name.startswith("../"))
         return [name for name in above if name.rpartition("/")[0] not in self.folders]
+
+    def in_use(self) -> "ModelFolder":
+        """For a copy of a folder in which files may come and go meanwhile."""
+        return replace(self, guessed=self.guessed.union(self.files))
 
     def largest(self) -> list[tuple[str, int]]:
         """The sizes of the folders and files at the top level, largest first."""
@@ -183,7 +188,9 @@ class _Survey:
     def _add_entries(self, folder: str) -> None:
         for entry in sorted(os.listdir(self._path(folder))):
             if folder != "." or not self._results.fullmatch(entry):
-                self._add(entry if folder == "." else f"{folder}/{entry}")
+                # A model that is running here may remove its scratch files at any moment.
+                with suppress(FileNotFoundError):
+                    self._add(entry if folder == "." else f"{folder}/{entry}")
 
     def _add(self, name: str) -> None:
         found, path = self._found, self._path(name)

@@ -3,17 +3,22 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import numpy as np
 
 from ..arrays import Floats
-from .batch import Batch, Rules
+from .batch import Account, Batch
+from .breakdown import Breakdown
+from .crew import Crew
 from .dispatch import Dispatcher
-from .launchers import Launcher
+from .fleet import FleetDispatcher
+from .launchers import Fleet, Launcher
+from .one_model import OneModel, RunHere
 from .overdue import Deadlines
-from .progress import Progress
+from .progress import OwnWork, Progress
 from .protocol import Request
+from .rules import Rules
 from .store import RunStore, StoredRun
 
 log = logging.getLogger(__name__)
@@ -21,13 +26,20 @@ log = logging.getLogger(__name__)
 
 class RunManager:
     def __init__(
-        self, store: RunStore, start: Callable[[RunStore], Launcher], rules: Rules
+        self,
+        store: RunStore,
+        start: Callable[[RunStore], Launcher],
+        rules: Rules,
+        run_here: RunHere,
     ) -> None:
         """`start` is called when the first run is needed, unless `connect` comes sooner."""
         self.store, self.rules = store, rules
         self.job = ""
         """Tags the runs that are launched."""
-        self._start = start
+        self._start, self._run_here = start, run_here
+        self._crew: Crew | None = None
+        self._own_work = OwnWork()
+        self._failed_in_a_row = 0
         self._launcher: Launcher | None = None
         self._batch: Batch | None = None
         self._before = 0
@@ -40,6 +52,9 @@ class RunManager:
     def connect(self) -> Launcher:
         if self._launcher is None:
             self._launcher = self._start(self.store)
+            if isinstance(self._launcher, Fleet):
+                one_model = OneModel(self.store, self.rules, self._run_here)
+                self._crew = Crew(self._launcher, self.rules, one_model)
         return self._launcher
 
     @property
@@ -73,14 +88,30 @@ class RunManager:
                         key, Request(label, iteration, first + len(due), values, len(made) + 1)
                     )
             if due:
-                allowed = self._launch(list(due.values()), allowed - len(due), in_budget)
+                allowed = self._launch(
+                    list(due.values()), allowed - len(due), in_budget=in_budget, is_retry=tries > 0
+                )
         return [made[-1] if (made := store.attempts(key)) else None for key in keys]
 
-    def close(self) -> None:
+    def workers_text(self) -> str:
+        """The agents or Dask workers of this command, with their runs and pace; or nothing."""
+        if self._crew is None or not (table := self._crew.roster.table()):
+            return ""
+        text = f"Workers:\n{table}"
+        if (lost := self.store.lost()) + (uncharged := self.store.uncharged()):
+            text += (
+                f"\nApart from the budget, {lost:,} launch(es) were lost with their workers, and "
+                f"{uncharged:,} were spoilt by them or made as a check."
+            )
+        return text
+
+    def close(self, *, is_finished: bool = True) -> None:
+        if self._crew is not None and not is_finished:
+            self._crew.fleet.expect_return()
         if self._launcher is not None:
             self._launcher.close()
-            if lost := self.store.lost():
-                log.info("Apart from the budget, %d launch(es) were lost with their workers.", lost)
+        if text := self.workers_text():
+            log.info("\n%s", text)
         # Removing the workers' folders may have made room on a full disk.
         if self._batch is not None:
             with suppress(OSError):
@@ -102,18 +133,39 @@ class RunManager:
             keys.append(key if store.attempts(key) else next(alike, key))
         return keys
 
-    def _launch(self, requests: list[Request], spare: int, in_budget: bool) -> int:
+    def _launch(
+        self, requests: list[Request], spare: int, *, in_budget: bool, is_retry: bool
+    ) -> int:
         """Returns what is left of the `spare` launches, which overdue runs may draw on."""
-        title = f"Iteration {requests[0].iteration}" if in_budget else "Extra runs"
-        later = max(self.left - len(requests), 0) if in_budget else 0
-        progress = Progress(title, len(requests), later, self.rules.show_bar)
-        self._batch = Batch(self.store, self.rules, self.job, in_budget, requests, progress)
-        deadlines = Deadlines(self.rules.overdue, self.store.mean_seconds(), len(requests))
-        try:
-            dispatcher = Dispatcher(self.connect(), self._batch, deadlines, spare)
+        store, rules = self.store, self.rules
+        breakdown = Breakdown(store, rules, requests, None if is_retry else self._failed_in_a_row)
+        with closing(self._progress(requests, in_budget)) as progress:
+            self._batch = Batch(store, rules, Account(self.job, in_budget), breakdown, progress)
+            dispatcher = self._dispatcher(self._batch, len(requests), spare)
             dispatcher.run(requests)
             if not self._batch.wants_more():
                 raise self._batch.stopped()
-        finally:
-            progress.close()
+        if not is_retry or breakdown.failed_at_end < len(requests):
+            self._failed_in_a_row = 0 if is_retry else breakdown.failed_at_end
+        self._own_work.end()
         return dispatcher.spare
+
+    def _progress(self, requests: list[Request], in_budget: bool) -> Progress:
+        iteration, count = requests[0].iteration, len(requests)
+        later = max(self.left - count, 0) if in_budget else 0
+        self._own_work.begin(iteration, count)
+        return Progress(
+            f"Iteration {iteration}" if in_budget else "Extra runs",
+            count,
+            later=later,
+            own_seconds=self._own_work.ahead(later),
+            bar=self.rules.show_bar,
+        )
+
+    def _dispatcher(self, batch: Batch, size: int, spare: int) -> Dispatcher:
+        launcher = self.connect()
+        paces = self._crew.roster.paces() if self._crew else None
+        deadlines = Deadlines(self.rules.overdue, self.store.mean_seconds(), size, paces)
+        if self._crew:
+            return FleetDispatcher(self._crew, batch, deadlines, spare)
+        return Dispatcher(launcher, batch, deadlines, spare)

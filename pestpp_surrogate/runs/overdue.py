@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -25,6 +26,8 @@ _LAST_RESORT_FACTOR = 100.0
 the PEST++ programs other than pestpp-ies."""
 _LAST_RESORT_SECONDS = 1800.0
 """The least wait for that verdict, which leaves time to act on the warnings."""
+_SLOWEST_MACHINE = 10.0
+"""Times the mean: an old or crowded machine is slower than its neighbours by less than this."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,15 @@ class Deadlines:
     iteration may well be slower as a whole. A batch of one has only the `earlier` mean to go by.
     """
 
-    def __init__(self, rules: OverdueRules, earlier: float | None, batch_size: int) -> None:
+    def __init__(
+        self,
+        rules: OverdueRules,
+        earlier: float | None,
+        batch_size: int,
+        paces: Mapping[str, float] | None = None,
+    ) -> None:
+        """`paces` gives the mean run time of each worker in earlier batches."""
+        self._paces = paces or {}
         self._rules, self._earlier = rules, earlier
         self._mean = earlier if batch_size == 1 else None
         self._count = 0
@@ -80,8 +91,16 @@ class Deadlines:
 
     def mean(self, worker: str) -> float | None:
         """A slow machine is held to its own pace."""
+        if self._mean is None:
+            return None
         own = self._by_worker.get(worker)
-        return max(fmean(own), self._mean or 0.0) if own else self._mean
+        return max(fmean(own) if own else self._paces.get(worker, 0.0), self._mean)
+
+    def slowest(self, worker: str) -> float:
+        """A run that takes longer is not explained by a slow machine."""
+        mean = self.mean(worker) or self._earlier or math.inf
+        seconds = max(_SLOWEST_MACHINE * mean, _QUICK_MODEL_LIMIT_SECONDS)
+        return min(seconds, 60 * self._rules.give_up_minutes)
 
     def warning(self, worker: str) -> float:
         mean = self.mean(worker) or self._earlier

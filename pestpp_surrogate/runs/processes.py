@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import threading
-from contextlib import ExitStack, closing, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -37,15 +37,26 @@ class Processes:
             [sys.executable, "-P", watchdog.__file__], stdin=subprocess.PIPE, bufsize=0, **_DETACHED
         )
 
-    def run(self, arguments: list[str], folder: Path, log: IO[bytes], owner: object = None) -> int:
-        """The exit status. `owner` is the name by which `kill` knows the process."""
+    def run(
+        self,
+        arguments: list[str],
+        folder: Path,
+        log: IO[bytes],
+        owner: object = None,
+        *,
+        whole_run: ExitStack | None = None,
+    ) -> int:
+        """The exit status. `owner` is the name by which `kill` knows the process.
+
+        Windows ends what the process leaves running, but only when `whole_run` closes: as under
+        PEST++, one command may start a helper for the next.
+        """
         with ExitStack() as stack:
             with self._lock:
                 if self._closed.is_set() or owner in self._killed:
                     raise Cancelled
                 process = _started(arguments, folder, log)
-                if sys.platform == "win32":
-                    stack.enter_context(closing(windows.JobObject(process.pid)))
+                (whole_run or stack).enter_context(_contained(process.pid))
                 self._owners[process.pid] = owner
                 self._tell(f"+{process.pid}\n")
             stack.callback(self._forget, process.pid)
@@ -87,6 +98,10 @@ class Processes:
         assert self._watchdog.stdin is not None
         with suppress(OSError, ValueError):
             self._watchdog.stdin.write(line.encode())
+
+
+def _contained(pid: int) -> AbstractContextManager[object]:
+    return closing(windows.JobObject(pid)) if sys.platform == "win32" else nullcontext()
 
 
 def _started(arguments: list[str], folder: Path, log: IO[bytes]) -> "subprocess.Popen[bytes]":

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..arrays import Floats
+from ..text import decode
 
 LAST_LINES = "last-lines.txt"
 """In the evidence of a failed run: the end of the model's screen output."""
@@ -18,6 +19,8 @@ class Request:
     row: Floats
     """Native values of all parameters."""
     attempt: int = 1
+    worker: str = ""
+    """The name of the `Worker` that is to make it, in a fleet."""
 
     @property
     def description(self) -> str:
@@ -39,6 +42,10 @@ class Outcome:
     is_lost: bool = False
     """The worker went away in mid-run, which says nothing about the parameters."""
 
+    @property
+    def last_lines(self) -> list[str]:
+        return decode(self.evidence.get(LAST_LINES, b"")).strip().splitlines()
+
 
 @dataclass(frozen=True)
 class Running:
@@ -46,3 +53,20 @@ class Running:
 
     seconds: float
     worker: str = ""
+
+
+@dataclass(frozen=True)
+class Worker:
+    """An agent or a Dask worker, as its launcher sees it now."""
+
+    name: str
+    """Never that of another, not even of one that has gone."""
+    host: str = ""
+    free: int = 0
+    """How many more runs it can take."""
+    is_ready: bool = True
+    """False while it is queued, silent, or still getting the model."""
+    unfit: str = ""
+    """Why it cannot work, if it has said so or was set aside."""
+    differing: dict[str, str] = field(default_factory=dict)
+    """The parts of its model that are not as ours, each with a digest."""

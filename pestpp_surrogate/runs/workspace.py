@@ -5,6 +5,7 @@ import itertools
 import os
 import queue
 import time
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -85,11 +86,12 @@ class Workspace:
         return path
 
     def _run_commands(self, request: Request, processes: Processes) -> None:
-        with (self.folder / _LOG).open("ab") as log:
+        with (self.folder / _LOG).open("ab") as log, ExitStack() as whole_run:
             for command in self._model.commands:
                 if command not in self._commands:
                     self._commands[command] = command_line(command, self.folder, self._original)
-                if status := processes.run(self._commands[command], self.folder, log, request):
+                words = self._commands[command]
+                if status := processes.run(words, self.folder, log, request, whole_run=whole_run):
                     raise OutputError(f"'{command}' ended with exit status {status}")
 
     def _read_outputs(self) -> Floats:

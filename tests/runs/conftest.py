@@ -1,10 +1,13 @@
+import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from runs.launching import free_port
 
+from pestpp_surrogate.runs.launchers.panther import master
 from pestpp_surrogate.runs.watchdog import kill_tree
 
 
@@ -43,8 +46,34 @@ def ours(spawn):
 @pytest.fixture
 def meanwhile():
     """Calls a function in another thread, while the test's own makes runs. Its errors count."""
-    with ThreadPoolExecutor() as threads:
+    with ThreadPoolExecutor(32) as threads:
         futures = []
-        yield lambda function: futures.append(threads.submit(function))
+        yield lambda function: futures.append(threads.submit(function)) or futures[-1]
     for future in futures:
         future.result()
+
+
+@pytest.fixture
+def here(toy, monkeypatch):
+    """The settings of a master on loopback. A busy test machine must not make runs overdue."""
+    monkeypatch.setattr(master, "_RETRY_SECONDS", 0.0)
+    monkeypatch.setattr(master, "_FIRST_AGENT_SECONDS", 0.0)
+    toy.options |= {"overdue_giveup_fac": 1000, "panther_poll_interval": 1}
+    return {"port": free_port(), "listen": "127.0.0.1"}
+
+
+@pytest.fixture
+def agent(toy, here, spawn, ours, tmp_path):
+    def start(kind="ours", folder=None, changes=None):
+        """`changes` gives a line to put first in each of some files."""
+        name = f"agent-{len(list(tmp_path.glob('agent-*')))}"
+        ignored = shutil.ignore_patterns("*_kldnn*")
+        folder = folder or shutil.copytree(toy.folder, tmp_path / name, ignore=ignored)
+        for file, line in (changes or {}).items():
+            (folder / file).write_text(f"{line}\n{(folder / file).read_text()}")
+        words = ["case.pst", "/H", f"127.0.0.1:{here['port']}"]
+        return (
+            ours(*words, cwd=folder) if kind == "ours" else spawn("pestpp-ies", *words, cwd=folder)
+        )
+
+    return start

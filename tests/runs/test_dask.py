@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 import zlib
+from pathlib import Path
 
 import distributed
 import numpy as np
@@ -23,8 +24,8 @@ from runs.launching import (
 from toy import is_running, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
-from pestpp_surrogate.runs import overdue
-from pestpp_surrogate.runs.launchers.dask import batch_system, launcher, worker
+from pestpp_surrogate.runs import overdue, waiting
+from pestpp_surrogate.runs.launchers.dask import batch_system, worker
 from pestpp_surrogate.runs.watchdog import kill_tree
 
 NO_PAGE = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -77,7 +78,7 @@ def unshared(monkeypatch):
             sizes.append(sum(len(zlib.decompress(data)) for _, data in piece))
             yield piece
 
-    monkeypatch.setattr(launcher.Path, "touch", lambda *_: None)
+    monkeypatch.setattr(Path, "touch", lambda *_: None)
     monkeypatch.setattr(worker, "PIECE_BYTES", 10_000)
     monkeypatch.setattr(worker, "pieces", measured)
     return sizes
@@ -109,9 +110,9 @@ def test_a_worker_that_cannot_take_the_model_is_retired(toy, cluster, monkeypatc
             found.local_directory = str(toy.folder / "model.py")
     assert_right(toy, launch(toy, 4, scheduler=cluster.scheduler_address))
     assert log_of(toy).count("gets no more runs") == 1
-    monkeypatch.setattr(launcher, "_GRACE_SECONDS", 0.5)
+    monkeypatch.setattr(waiting, "_GRACE_SECONDS", 0.5)
     toy.commands = ["modflow-of-the-future"]
-    with pytest.raises(SurrogateError, match="no Dask worker can run the model"):
+    with pytest.raises(SurrogateError, match=r"(?s)no worker can run the model.*of-the-future"):
         launch(toy, 4, scheduler=cluster.scheduler_address, model_changed="restart")
     assert not list(toy.folder.glob("*.store/runs/*")) + list(toy.folder.glob("*.store/extra/*"))
 

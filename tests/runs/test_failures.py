@@ -100,7 +100,7 @@ def test_a_tiny_budget_is_refused_and_a_small_one_is_doubted(toy):
     assert "too small to trust" in (toy.folder / "case_kldnn.rec").read_text()
 
 
-@pytest.mark.parametrize("fault", ["sys.exit('licence server is down')", "y[0] = float('nan')"])
+@pytest.mark.parametrize("fault", ["sys.exit('licence server is down')", "y = [float('nan')] * 7"])
 @pytest.mark.slow
 def test_an_outage_stops_the_job_and_its_runs_are_tried_again(toy, tmp_path, fault):
     outage = tmp_path / "outage"

@@ -11,7 +11,8 @@ from pyemu.utils.os_utils import NetPack
 from toy import Toy
 
 from pestpp_surrogate.runs.launchers.panther.frames import Frame, FrameReader, Kind, ProtocolError
-from pestpp_surrogate.runs.launchers.panther.peer import Peer, Terms
+from pestpp_surrogate.runs.launchers.panther.peer import Peer
+from pestpp_surrogate.runs.launchers.panther.terms import Terms
 from pestpp_surrogate.runs.protocol import Request
 
 MOST = 200
@@ -65,7 +66,8 @@ def terms(tmp_path_factory):
     toy = Toy(tmp_path_factory.mktemp("frames") / "case")
     toy.options["panther_transfer_on_finish"] = "out/heads.hds"
     simulator = toy.write().case().simulator
-    return Terms.of(simulator.control, simulator.model, toy.folder.parent / "store")
+    fingerprint = simulator.open_store().fingerprint
+    return Terms.of(simulator.control, simulator.model, toy.folder.parent / "store", fingerprint)
 
 
 def busy_peer(terms, reports):
@@ -76,7 +78,14 @@ def busy_peer(terms, reports):
 
 
 payloads = st.one_of(st.binary(max_size=20), st.binary(min_size=88, max_size=110))
-messages = st.builds(Frame, st.integers(0, 25), ids, st.integers(0, 1), st.text(), payloads)
+messages = st.builds(
+    Frame,
+    st.one_of(st.integers(0, 25), st.sampled_from(Kind)),
+    ids,
+    st.integers(0, 1),
+    st.text(),
+    payloads,
+)
 
 
 @given(st.lists(messages, max_size=8))

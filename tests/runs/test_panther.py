@@ -1,27 +1,28 @@
 """Masters and agents, ours and those of PEST++ and pyEMU, all on loopback."""
 
-import shutil
 import socket
 import struct
 import sys
 import threading
-from contextlib import suppress
+from concurrent.futures import wait
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from runs.launching import (
     assert_right,
-    free_port,
     hang_once,
     launch,
     log_of,
     pid_of,
+    rows_of,
     run_batch,
     session,
     stored,
     wait_for_end,
 )
+from runs.scripted import BOTH_AGENTS, Scripted
 from toy import CURVED, Toy, frame, wait_until
 
 from pestpp_surrogate import SurrogateError
@@ -29,68 +30,6 @@ from pestpp_surrogate.runs import overdue
 from pestpp_surrogate.runs.launchers.panther import master, peer
 from pestpp_surrogate.runs.launchers.panther.frames import Frame, FrameReader, Kind
 from pestpp_surrogate.runs.watchdog import kill_tree
-
-needs_pestpp = pytest.mark.skipif(not shutil.which("pestpp-ies"), reason="no pestpp-ies on PATH")
-BOTH_AGENTS = ["ours", pytest.param("stock", marks=needs_pestpp)]
-
-
-@pytest.fixture
-def here(toy, monkeypatch):
-    """The settings of a master on loopback. A busy test machine must not make runs overdue."""
-    monkeypatch.setattr(master, "_RETRY_SECONDS", 0.0)
-    toy.options |= {"overdue_giveup_fac": 1000, "panther_poll_interval": 1}
-    return {"port": free_port(), "listen": "127.0.0.1"}
-
-
-@pytest.fixture
-def agent(toy, here, spawn, ours, tmp_path):
-    def start(kind="ours", folder=None):
-        name = f"agent-{len(list(tmp_path.glob('agent-*')))}"
-        ignored = shutil.ignore_patterns("*_kldnn*")
-        folder = folder or shutil.copytree(toy.folder, tmp_path / name, ignore=ignored)
-        words = ["case.pst", "/H", f"127.0.0.1:{here['port']}"]
-        return (
-            ours(*words, cwd=folder) if kind == "ours" else spawn("pestpp-ies", *words, cwd=folder)
-        )
-
-    return start
-
-
-class Scripted:
-    """A peer whose every message the test decides."""
-
-    def __init__(self, here):
-        self.socket = socket.create_connection(("127.0.0.1", here["port"]), timeout=60)
-        self.reader = FrameReader(10**6)
-
-    def send(self, *fields):
-        self.socket.sendall(Frame(*fields).encoded())
-
-    def until(self, *kinds):
-        """None once the master has hung up."""
-        with suppress(ConnectionError):
-            while True:
-                while found := self.reader.take():
-                    if found.kind in kinds:
-                        return found
-                if not (data := self.socket.recv(10**5)):
-                    break
-                self.reader.feed(data)
-        return self.socket.close()
-
-    def join(self):
-        self.send(Kind.FOLDER, 0, 0, "", b"scripted")
-        self.until(Kind.ASK_BENCHMARK)
-        self.send(Kind.BENCHMARK)
-        return self
-
-    def serve(self, toy):
-        while (run := self.until(Kind.START, Kind.TERMINATE)) and run.kind == Kind.START:
-            outputs = toy.matrix @ np.frombuffer(run.payload)
-            self.send(Kind.FINISHED, run.group, run.run, "", run.payload + outputs.tobytes())
-            self.send(Kind.READY)
-        self.socket.close()
-        assert run is not None, "the master left without a word"
 
 
 @pytest.mark.slow
@@ -206,18 +145,22 @@ def test_a_peer_that_never_greets_is_dropped_and_idle_agents_are_pinged(toy, her
     assert "did not answer as an agent does" in log_of(toy)
 
 
-def test_a_run_that_kills_every_agent_fails_after_three(toy, here, meanwhile):
-    def die_thrice():
-        for _ in range(3):
-            doomed = Scripted(here).join()
-            doomed.until(Kind.START)
-            doomed.socket.close()
-        Scripted(here).join().serve(toy)
+@pytest.mark.parametrize("runs_first", [0, 1])
+def test_a_run_that_kills_three_agents_fails_only_if_they_had_worked(
+    toy, here, meanwhile, runs_first
+):
+    def deed(label, _):
+        return "finish" if label == "easy" else "die"
 
     with session(toy, **here) as manager:
-        meanwhile(die_thrice)
-        assert_right(toy, runs := run_batch(manager, toy, 2), failed=[0])
-    assert "lost its worker 3 times" in runs[0].failure
+        doomed = [Scripted(here).join() for _ in range(3)]
+        wait_until(lambda: log_of(toy).count("has joined") == 3)
+        gone = [meanwhile(partial(one.serve, toy, deed)) for one in doomed]
+        meanwhile(lambda: wait(gone) and Scripted(here).join().serve(toy))
+        manager.run(["easy"] * 3, rows_of(toy, 3, 1), 1, 3 * runs_first)
+        (run,) = run_batch(manager, toy, 1)
+        wait_until(lambda: log_of(toy).count("has joined") == 4)
+    assert ("lost its worker 3 times" in run.failure) == bool(runs_first)
 
 
 def test_only_allowed_networks_may_connect(toy, here):
@@ -256,7 +199,7 @@ def test_an_agent_with_other_names_says_so_and_imports_no_tensorflow(toy, here, 
         words = ["-X", "importtime", "-m", "pestpp_surrogate", "case", "/h"]
         stray = spawn(sys.executable, *words, f"127.0.0.1:{here['port']}", cwd=other.folder)
         screen = stray.communicate(timeout=60)[0]
-        wait_until(lambda: "only one side has: p4" in log_of(toy), 30)
+        wait_until(lambda: "has other parameters: p4" in log_of(toy), 30)
     assert (stray.returncode, "has other parameters: p4" in screen) == (1, True)
     assert not [name for name in ("tensorflow", "pyemu", "Traceback") if name in screen]
 
@@ -294,9 +237,9 @@ def test_a_master_that_is_killed_and_restarted_gives_the_local_posterior(toy, he
     toy.hook = CURVED
     local = Toy(toy.folder.parent / "local")
     local.hook = CURVED
-    expected = frame(local.write().run(budget=45).parameters)
+    expected = frame(local.write().run(budget=45, surrogate="kernel").parameters)
     toy.hook += hang_once(toy, "5")
-    toy.write().put("case_kldnn.toml", 'listen = "127.0.0.1"\nbudget = 45')
+    toy.write().put("case_kldnn.toml", 'listen = "127.0.0.1"\nbudget = 45\nsurrogate = "kernel"')
     first, agents = ours("case.pst", "/h", f":{here['port']}", cwd=toy.folder), [agent(), agent()]
     hung = pid_of(toy, "5")
     first.kill()

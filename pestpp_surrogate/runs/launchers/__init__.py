@@ -1,14 +1,14 @@
 """The places where the model can run, behind one interface.
 
 A launcher only starts runs and reports their end. The budget, retries, overdue runs and the
-store are the business of `runs.dispatch`, which calls it from one thread.
+store are the business of `runs.dispatch` and `runs.fleet`, which call it from one thread.
 """
 
 import queue
 from collections.abc import Sequence
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, runtime_checkable
 
-from ..protocol import Outcome, Request, Running
+from ..protocol import Outcome, Request, Running, Worker
 
 Ended = tuple[Request, Outcome]
 _Item = TypeVar("_Item")
@@ -29,6 +29,23 @@ class Launcher(Protocol):
 
     def close(self) -> None:
         """Ends all runs and lets the workers go."""
+
+
+@runtime_checkable
+class Fleet(Launcher, Protocol):
+    """Its workers come and go, and may differ from each other, so each request names its own.
+
+    `start` takes them all, and a request whose worker has just gone ends as lost.
+    """
+
+    def workers(self) -> list[Worker]:
+        """Those that are there, and those that have left because they could not work."""
+
+    def set_aside(self, worker: str, reason: str) -> None:
+        """From now on it is listed as unfit."""
+
+    def expect_return(self) -> None:
+        """The job is about to end unfinished, so workers that can wait for it should."""
 
 
 def next_from(events: "queue.SimpleQueue[_Item]", seconds: float) -> _Item | None:

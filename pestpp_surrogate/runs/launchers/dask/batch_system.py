@@ -117,6 +117,10 @@ class BatchJobs:
             job.workers = [address for address in names if names[address].startswith(name)]
             job.last_seen = time.monotonic() if job.workers else job.last_seen
 
+    def awaited(self) -> list[str]:
+        """The jobs that have no worker at the scheduler now."""
+        return [f"batch job {job.handle.job_id}" for job in self._jobs.values() if not job.workers]
+
     def replenish(self, unfit: dict[str, str]) -> None:
         """Submits jobs until there are enough. `unfit` gives the workers that are of no use."""
         for name, reason in self._ended(unfit).items():

@@ -7,9 +7,11 @@ event loop is held up is taken for dead.
 import asyncio
 import os
 import tempfile
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,17 @@ Piece = list[tuple[str, bytes]]
 """File names, each with its next stretch of content, compressed."""
 
 
+@dataclass(frozen=True)
+class Shipment:
+    model: Model
+    folder: ModelFolder
+    scratch: str | None
+    marker: str
+    """A file in the user's folder, by which a worker can tell that it sees that very folder."""
+    watched: list[str]
+    """The files of the folder that shape the outputs."""
+
+
 class NotInstalled(Exception):
     """A new worker process has taken over the address of one that had the model."""
 
@@ -43,6 +56,8 @@ class Installation(distributed.WorkerPlugin):
         self.source = folder.place(root / "source")
         self.workspaces: Workspaces | None = None
         self.requests: dict[str, Request] = {}
+        self.pieces = 0
+        self.writing = asyncio.Lock()
 
     async def teardown(self, worker: Any) -> None:
         if self.workspaces is not None:
@@ -54,7 +69,7 @@ def pieces(folder: ModelFolder) -> Iterator[Piece]:
     piece: Piece = []
     room = PIECE_BYTES
     for name in folder.files:
-        with Path(folder.path, name).open("rb") as stream:
+        with suppress(FileNotFoundError), Path(folder.path, name).open("rb") as stream:
             while True:
                 data = stream.read(room)
                 piece.append((name, zlib.compress(data, 1)))
@@ -66,21 +81,20 @@ def pieces(folder: ModelFolder) -> Iterator[Piece]:
     yield piece
 
 
-async def prepare(
-    job: str,
-    version: str,
-    model: Model,
-    folder: ModelFolder,
-    scratch: str | None,
-    marker: str,
-    dask_worker: Any,
-) -> bool:
-    """Whether the worker sees the user's folder, which the file `marker` in it shows."""
+def roll_call(dask_scheduler: Any) -> dict[str, tuple[int, float]]:
+    """On the scheduler: the threads of each worker, and how long it has been silent."""
+    states = dict(dask_scheduler.workers)
+    return {address: (s.nthreads, time.time() - s.last_seen) for address, s in states.items()}
+
+
+async def prepare(job: str, version: str, shipment: Shipment, dask_worker: Any) -> bool:
+    """Whether the worker sees the user's folder."""
+    model, folder, scratch = shipment.model, shipment.folder, shipment.scratch
     if version != __version__:
         raise SurrogateError(f"it has pestpp-surrogate {__version__}, and this is {version}")
     base = Path(os.path.expanduser(os.path.expandvars(scratch or dask_worker.local_directory)))
     base.mkdir(parents=True, exist_ok=True)
-    is_shared = Path(folder.path, marker).exists()
+    is_shared = Path(folder.path, shipment.marker).exists()
     if fault := lack_of_space(folder, base, dask_worker.state.nthreads + (not is_shared)):
         raise SurrogateError(fault)
     installation = Installation(model, folder, Path(tempfile.mkdtemp(prefix="model-", dir=base)))
@@ -90,15 +104,21 @@ async def prepare(
     return is_shared
 
 
-async def receive(job: str, piece: Piece, dask_worker: Any) -> None:
+async def receive(job: str, number: int, piece: Piece, dask_worker: Any) -> None:
+    """A piece may come twice."""
+    own: Installation = dask_worker.plugins[job]
+
     def write() -> None:
         for name, data in piece:
-            path = Path(os.path.normpath(dask_worker.plugins[job].source / name))
+            path = Path(os.path.normpath(own.source / name))
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("ab") as stream:
                 stream.write(zlib.decompress(data))
 
-    await asyncio.to_thread(write)
+    async with own.writing:
+        if number == own.pieces:
+            await asyncio.to_thread(write)
+            own.pieces += 1
 
 
 async def make_copies(job: str, dask_worker: Any) -> None:

@@ -19,6 +19,12 @@ FILE_PIECE_BYTES = 102_400
 """As PEST++ sends files."""
 OUR_MASTER = "pestpp-surrogate"
 """In a master's first message: it takes NaN as output, and a failed model's last lines."""
+OUR_AGENT = "pestpp-surrogate agent"
+"""In an agent's first answer: it knows the kinds of message that are ours alone."""
+UNFINISHED = "the job is not finished"
+"""In a `TERMINATE`: an agent that is set to wait for its master should do so."""
+CANNOT_WORK = "it cannot work: "
+"""Starts the text of a `NAME_MISMATCH` that gives another reason. Any master shows that text."""
 
 
 class Kind(IntEnum):
@@ -42,6 +48,14 @@ class Kind(IntEnum):
     FILE_START = 21
     FILE_PIECE = 22
     FILE_END = 23
+    # Ours alone:
+    ASK_DIGESTS = 100
+    """The names of the parts of the master's model."""
+    DIGESTS = 101
+    """One for each of those names; the text is the budget in the agent's settings."""
+    WRITTEN = 102
+    """Ahead of a result, a byte for each of those names: 1 if the run has changed that file."""
+    SET_ASIDE = 103
 
 
 class ProtocolError(Exception):

@@ -12,18 +12,19 @@ import socket
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from pathlib import Path
+from dataclasses import replace
 from typing import TypeVar
 
-from ....errors import SurrogateError
-from ....pest.control import ControlFile
-from ....settings import Settings
-from ...model import Model
-from ...protocol import Outcome, Request, Running
+from ....errors import InputError, SurrogateError, some
+from ....settings import Settings, ours
+from ...protocol import Outcome, Request, Running, Worker
 from .. import Ended, next_from
-from .peer import Peer, Terms
+from .inventory import stated_budget
+from .peer import Peer, Unfit
+from .terms import Terms
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -36,6 +37,8 @@ _LEAST_SILENCE_SECONDS, _MOST_SILENCE_SECONDS, _SILENCE_FACTOR = 30.0, 600.0, 3.
 limits. A Python model can keep its agent from answering for the length of a run."""
 _RETRY_SECONDS = 2.0
 """Agents try to connect every second, so all that are waiting have done so by then."""
+_FIRST_AGENT_SECONDS = 10.0
+"""For agents that were started with the job to read their files and join."""
 _PARTING_SECONDS = 5.0
 """For agents to finish sending files, and then to hang up."""
 _SPARE_FILES = 128
@@ -50,8 +53,8 @@ def describe_master(settings: Settings) -> str:
 
 
 class Master:
-    def __init__(self, control: ControlFile, model: Model, settings: Settings, store: Path) -> None:
-        self._terms = Terms.of(control, model, store)
+    def __init__(self, terms: Terms, settings: Settings) -> None:
+        self._terms = terms
         self._allowed = [ipaddress.ip_network(net, strict=False) for net in settings.allow]
         self._refused: set[str] = set()
         self._most_peers = _most_open_files() - _SPARE_FILES
@@ -59,14 +62,19 @@ class Master:
         self._events: queue.SimpleQueue[Ended | None] = queue.SimpleQueue()
         """None when an agent comes free."""
         self._longest_run: float | None = None
-        self._is_closing = self._is_waiting = False
-        listener = _listening(settings)
+        self._is_closing, self._is_finished = False, True
+        self._names: Counter[str] = Counter()
+        self._unfit: list[Worker] = []
+        """Agents that have left, and said why."""
+        self._noted: set[str] = set()
+        self._first_word = threading.Event()
+        """Set when an agent has joined, or has said why it cannot."""
+        self._listener = listener = _listening(settings)
         self._opened = time.monotonic()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
-        opening = asyncio.start_server(self._serve, sock=listener, backlog=_BACKLOG)
-        self._server = asyncio.run_coroutine_threadsafe(opening, self._loop).result()
+        self._accepting = asyncio.run_coroutine_threadsafe(self._accept(), self._loop)
         text = f"Listening for agents at {describe_master(settings)}."
         if settings.allow:
             text += f" Only {', '.join(settings.allow)} may connect."
@@ -74,19 +82,45 @@ class Master:
             text += " The protocol has no authentication: see the settings listen and allow."
         log.info("%s", text)
 
-    def start(self, requests: Sequence[Request]) -> int:
-        def hand_out() -> int:
-            # A retry has its best chance on an agent that has not just failed.
-            free = sorted((p for p in self._peers if p.is_free), key=lambda peer: peer.failures)
-            for peer, request in zip(free, requests, strict=False):
-                peer.start(request)
-            was_waiting = self._is_waiting
-            self._is_waiting = not any(peer.has_joined for peer in self._peers)
-            if self._is_waiting and not was_waiting:
-                log.info("Waiting for agents to join.")
-            return min(len(free), len(requests))
+    def check_budget_of_agents(self, budget: int) -> None:
+        """For a resumed job. A budget that was raised in pyEMU's template reaches only the agents,
+        and a peer's word must not decide how much is spent."""
+        control = self._terms.control
+        self._first_word.wait(_FIRST_AGENT_SECONDS)
+        theirs = self._in_loop(lambda: max((peer.budget for peer in self._peers), default=0))
+        if theirs > budget and stated_budget(control) in (0, budget):
+            raise InputError(
+                f"{ours(control.path, '.toml')}: the agents' copy of this file has budget = "
+                f"{theirs}, but the master goes by its own, which allows {budget}. Write the same "
+                "budget in both. With reuse_master=True, pyEMU does not copy the template to the "
+                "master's folder."
+            )
 
-        return self._in_loop(hand_out)
+    def workers(self) -> list[Worker]:
+        return self._in_loop(lambda: [p.worker for p in self._peers if p.is_agent] + self._unfit)
+
+    def start(self, requests: Sequence[Request]) -> int:
+        def hand_out() -> None:
+            free = {peer.name: peer for peer in self._peers if peer.is_free}
+            for request in requests:
+                if request.worker in free:
+                    free[request.worker].start(request)
+                else:
+                    self._report(request, _gone(request.worker))
+
+        self._in_loop(hand_out)
+        return len(requests)
+
+    def set_aside(self, worker: str, reason: str) -> None:
+        def tell_agent() -> None:
+            for peer in self._peers:
+                if peer.name == worker:
+                    peer.set_aside(reason)
+
+        self._in_loop(tell_agent)
+
+    def expect_return(self) -> None:
+        self._is_finished = False
 
     def wait(self, seconds: float) -> Ended | None:
         return next_from(self._events, seconds)
@@ -110,6 +144,7 @@ class Master:
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.close()
+            self._listener.close()
 
     def _in_loop(self, action: Callable[[], _Result]) -> _Result:
         async def act() -> _Result:
@@ -117,7 +152,26 @@ class Master:
 
         return asyncio.run_coroutine_threadsafe(act(), self._loop).result()
 
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _accept(self) -> None:
+        """On Windows, asyncio's own server closes for good if one connection is reset too soon."""
+        serving = set()
+        self._listener.setblocking(False)
+        while True:
+            try:
+                connection, _ = await self._loop.sock_accept(self._listener)
+            except OSError:
+                await asyncio.sleep(0.01)  # An error that lasts must not starve the agents.
+            else:
+                serving.add(task := asyncio.create_task(self._serve(connection)))
+                task.add_done_callback(serving.discard)
+
+    async def _serve(self, connection: socket.socket) -> None:
+        try:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            reader, writer = await asyncio.open_connection(sock=connection)
+        except OSError:
+            connection.close()
+            return
         host = (writer.get_extra_info("peername") or ("0.0.0.0",))[0]
         if refusal := self._refusal(host):
             if host not in self._refused:
@@ -125,22 +179,24 @@ class Master:
                 log.warning("Refused a connection from %s: %s.", host, refusal)
             writer.transport.abort()
             return
-        peer = Peer(self._terms, host, writer.write, self._report)
+        peer = Peer(self._terms, host, writer.write, self._report, self._unique)
         self._peers[peer] = writer
         if self._is_closing:
-            peer.dismiss()
+            self._let_go(peer)
         try:
-            await self._converse(peer, reader)
+            await self._converse(peer, reader, writer.transport)
         except Exception as error:
             # Whatever went wrong with this peer, its run must go to another.
-            self._part_with(peer, str(error))
+            self._part_with(peer, error)
         finally:
             del self._peers[peer]
             writer.transport.abort()
 
-    async def _converse(self, peer: Peer, reader: asyncio.StreamReader) -> None:
+    async def _converse(
+        self, peer: Peer, reader: asyncio.StreamReader, transport: asyncio.WriteTransport
+    ) -> None:
         while True:
-            began = time.monotonic()
+            began, unsent = time.monotonic(), transport.get_write_buffer_size()
             try:
                 async with asyncio.timeout(_TICK_SECONDS):
                     data = await reader.read(2**20)
@@ -155,10 +211,34 @@ class Master:
                 if peer.is_free and not was_free:
                     self._events.put(None)
                 if peer.has_joined and not had_joined:
-                    log.info("Agent %s has joined.", peer.name, extra={"file_only": True})
+                    self._welcome(peer)
+            if transport.get_write_buffer_size() < unsent:
+                peer.note_reading()
             # If we were held up ourselves, the agent's answer may still be waiting to be read.
             if time.monotonic() - began < _HELD_UP_SECONDS:
                 peer.keep_alive(self._most_silence())
+
+    def _unique(self, name: str) -> str:
+        self._names[name] += 1
+        return name if self._names[name] == 1 else f"{name} ({self._names[name]})"
+
+    def _welcome(self, peer: Peer) -> None:
+        log.info("The %s has joined.", peer.name, extra={"file_only": True})
+        self._first_word.set()
+        note = ""
+        if not peer.is_ours:
+            note = (
+                "Agents of PEST++ and pyEMU send no digest of their files, so it cannot be checked "
+                "that they run the same model. Give each a fresh copy of this folder."
+            )
+        elif peer.other_set_up:
+            note = (
+                f"Agents differ from this folder in {some(peer.other_set_up)}. Only the master's "
+                "count. With reuse_master=True, pyEMU does not copy your edits to the master."
+            )
+        if note and note not in self._noted:
+            self._noted.add(note)
+            log.warning("Note: %s", note)
 
     def _refusal(self, host: str) -> str:
         address = ipaddress.ip_address(host.partition("%")[0])
@@ -179,15 +259,27 @@ class Master:
             self._longest_run = max(self._longest_run or 0.0, outcome.seconds)
         self._events.put((request, outcome))
 
-    def _part_with(self, peer: Peer, reason: str) -> None:
+    def _part_with(self, peer: Peer, error: Exception) -> None:
         if self._is_closing:
             return
-        log.warning(
-            "%s %s is dropped: %s.", "Agent" if peer.has_joined else "Peer", peer.name, reason
-        )
+        log.warning("The %s%s is dropped: %s.", "peer " * (not peer.is_agent), peer.name, error)
+        if reason := str(error) if isinstance(error, Unfit) else peer.unfit:
+            self._unfit.append(replace(peer.worker, free=0, unfit=reason))
+            self._first_word.set()
         if peer.request is not None:
-            failure = f"agent {peer.name} has gone"
-            self._report(peer.request, Outcome(failure=failure, is_lost=True))
+            self._report(peer.request, _gone(peer.name))
+
+    @property
+    def _do_agents_wait(self) -> bool:
+        options = self._terms.control.options
+        return not self._is_finished and options.flag("panther_agent_restart_on_error")
+
+    def _let_go(self, peer: Peer) -> None:
+        """An agent of PEST++ waits for its master only if it is hung up on without a word."""
+        if self._do_agents_wait and not peer.is_ours:
+            self._peers[peer].close()
+        else:
+            peer.dismiss(is_finished=self._is_finished)
 
     async def _dismiss_all(self) -> None:
         async def until(is_done: Callable[[], bool]) -> None:
@@ -197,17 +289,24 @@ class Master:
 
         # Even a job with nothing left to run must end the agents that were started for it.
         await asyncio.sleep(self._opened + _RETRY_SECONDS - time.monotonic())
+        # An agent of PEST++ that loses its master in mid-run would end.
+        for peer in self._peers if self._do_agents_wait else ():
+            if peer.request is not None:
+                peer.kill()
         await until(lambda: not any(peer.may_send_files for peer in self._peers))
         self._is_closing = True
         for peer in self._peers:
-            peer.dismiss()
+            self._let_go(peer)
         # An agent that is hung up on before it has read that would take it for an error.
         await until(lambda: not self._peers)
-        self._server.close()
         for task in (others := asyncio.all_tasks() - {asyncio.current_task()}):
             task.cancel()
         await asyncio.gather(*others, return_exceptions=True)
         await asyncio.sleep(0)
+
+
+def _gone(name: str) -> Outcome:
+    return Outcome(failure=f"{name} has gone", is_lost=True)
 
 
 def _listening(settings: Settings) -> socket.socket:

@@ -5,28 +5,29 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ....pest.control import ControlFile
 from ....pest.templates import FieldError
-from ...model import Model
-from ...protocol import LAST_LINES, Outcome, Request, Running
+from ...protocol import LAST_LINES, Outcome, Request, Running, Worker
 from ...store import file_safe
 from .frames import (
-    FILE_PIECE_BYTES,
+    CANNOT_WORK,
+    OUR_AGENT,
     OUR_MASTER,
+    UNFINISHED,
     Frame,
     FrameReader,
     Kind,
     ProtocolError,
     file_names,
-    packed_names,
     printable,
     text_of,
 )
+from .inventory import differing
+from .terms import Terms
 
 _GREETING_SECONDS = 30.0
 """An agent reads its control file before it connects, so it answers at once. The same holds for
@@ -38,35 +39,17 @@ _BUSY_PING_SECONDS, _BUSY_PING_SHARE = 1.0, 0.05
 again and not failed as overdue. These keep that time within a second, or 5%, of the true one."""
 _TRAILER_BYTES = 16
 """After its results PEST++ sends the run time, and pyEMU a zero byte."""
-_PARTING_WORDS = {
+_PREPARING_SECONDS = 600.0
+"""For one that has answered as an agent to join, from its last sign of life. It may be sharing the
+network with hundreds of others, or copying its folder."""
+_UNFIT_WORDS = {
     Kind.NAME_MISMATCH: "its control file has other names",
-    Kind.BAD_MESSAGE: "it left",
     Kind.FROZEN: "it is frozen by panther_agent_freeze_on_fail",
-    Kind.TERMINATE: "it left",
 }
 
 
-@dataclass(frozen=True)
-class Terms:
-    """What is the same for all agents."""
-
-    control: ControlFile
-    model: Model
-    names: bytes
-    """The two frames that hold them."""
-    transfers: Path
-
-    @classmethod
-    def of(cls, control: ControlFile, model: Model, store: Path) -> "Terms":
-        frames = (
-            Frame(Kind.PARAMETER_NAMES, payload=packed_names(control.parameters.names)),
-            Frame(Kind.OBSERVATION_NAMES, payload=packed_names(control.observations.names)),
-        )
-        return cls(control, model, b"".join(f.encoded() for f in frames), store / "transfers")
-
-    @property
-    def result_bytes(self) -> int:
-        return 8 * (len(self.model.scale) + self.model.output_count)
+class Unfit(ProtocolError):
+    """The agent has said why it cannot work."""
 
 
 class Peer:
@@ -76,25 +59,49 @@ class Peer:
         address: str,
         send: Callable[[bytes], None],
         report: Callable[[Request, Outcome], None],
+        unique: Callable[[str], str] = str,
     ) -> None:
-        self.name = address
-        self.failures = 0
-        """Since its last good run."""
+        """`unique` turns its name into one that no other agent has had."""
+        self.name = self._host = address
+        self.unfit = ""
+        self.is_ours = False
+        self.other_set_up: list[str] = []
+        self.budget = 0
+        """In its own settings file."""
+        self._unique = unique
+        self._differing: dict[str, str] = {}
+        self._written: list[str] = []
         self.has_joined = self.is_free = False
         self.request: Request | None = None
         self._terms, self._send, self._report = terms, send, report
-        self._reader = FrameReader(max(terms.result_bytes, FILE_PIECE_BYTES) + _TRAILER_BYTES)
+        self._reader = FrameReader(terms.most_payload_bytes + _TRAILER_BYTES)
         self._has_names = False
         self._last_request: Request | None = None
         self._file: Path | None = None
-        self._connected = self._started = self._heard = time.monotonic()
+        self._connected = self._last_read = self._started = self._heard = time.monotonic()
         self._pinged: float | None = None
         """When the ping went out that is still unanswered."""
         send(Frame(Kind.ASK_FOLDER, text=OUR_MASTER).encoded())
 
     @property
     def running(self) -> Running:
-        return Running(max(self._heard - self._started, 0.0), f"by agent {self.name}")
+        return Running(max(self._heard - self._started, 0.0), f"by {self.name}")
+
+    @property
+    def worker(self) -> Worker:
+        return Worker(
+            self.name,
+            self._host,
+            free=int(self.is_free),
+            is_ready=self.has_joined,
+            unfit=self.unfit,
+            differing=self._differing,
+        )
+
+    @property
+    def is_agent(self) -> bool:
+        """Whether it has answered as one."""
+        return self._has_names
 
     @property
     def may_send_files(self) -> bool:
@@ -112,8 +119,18 @@ class Peer:
         self._tell(Kind.KILL)
         self.request = None
 
-    def dismiss(self) -> None:
-        self._tell(Kind.TERMINATE)
+    def dismiss(self, *, is_finished: bool = True) -> None:
+        self._tell(Kind.TERMINATE, "" if is_finished else UNFINISHED)
+
+    def set_aside(self, reason: str) -> None:
+        """It stays connected: if it ended, an outage would cost a cluster all its agents."""
+        self.unfit = reason
+        if self.is_ours:
+            self._tell(Kind.SET_ASIDE, reason)
+
+    def note_reading(self) -> None:
+        """It is still taking in what we have sent, so it cannot have answered yet."""
+        self._last_read = time.monotonic()
 
     def receive(self, data: bytes) -> None:
         self._heard, self._pinged = time.monotonic(), None
@@ -124,11 +141,13 @@ class Peer:
     def keep_alive(self, most_silence: float) -> None:
         """Pings when it is time. Raises if the peer has been silent for too long."""
         now = time.monotonic()
-        if not self.has_joined and now - self._connected > _GREETING_SECONDS:
+        if not self.is_agent and now - self._connected > _GREETING_SECONDS:
             raise ProtocolError("it did not answer as an agent does")
+        if not self.has_joined and now - max(self._heard, self._last_read) > _PREPARING_SECONDS:
+            raise ProtocolError("it fell silent before it had joined")
         if self._reader.is_within_frame and now - self._heard > _GREETING_SECONDS:
             raise ProtocolError("it fell silent in the middle of a message")
-        if self._pinged is not None and now - self._pinged > most_silence:
+        if self._pinged is not None and now - max(self._pinged, self._last_read) > most_silence:
             raise ProtocolError(f"it has not answered for {now - self._pinged:.0f} s")
         timeout = self._terms.control.options.number("panther_agent_no_ping_timeout_secs")
         pause = min(_IDLE_PING_SECONDS, timeout / 3 if timeout > 0 else math.inf)
@@ -145,14 +164,27 @@ class Peer:
         self._send(Frame(kind, *ids, text, payload).encoded())
 
     def _handle(self, frame: Frame) -> None:
-        if frame.kind in _PARTING_WORDS:
-            said = f" ({frame.text.strip()})" if frame.text.strip() else ""
-            raise ProtocolError(_PARTING_WORDS[Kind(frame.kind)] + said)
+        said = f" ({frame.text.strip()})" if frame.text.strip() else ""
+        if frame.kind == Kind.NAME_MISMATCH and frame.text.startswith(CANNOT_WORK):
+            raise Unfit(frame.text.strip().rstrip("."))
+        if frame.kind in _UNFIT_WORDS:
+            raise Unfit(_UNFIT_WORDS[Kind(frame.kind)] + said)
+        if frame.kind in (Kind.BAD_MESSAGE, Kind.TERMINATE):
+            raise ProtocolError(f"it left{said}")
         if frame.kind == Kind.FOLDER and not self._has_names:
-            self.name += f" in {text_of(frame.payload)}"
-            self._has_names = True
+            self.name = self._unique(f"agent {self._host} in {text_of(frame.payload)}")
+            self._has_names, self.is_ours = True, frame.text == OUR_AGENT
             self._send(self._terms.names)
+            if self.is_ours:
+                self._send(self._terms.question)
             self._tell(Kind.ASK_BENCHMARK)
+        elif frame.kind == Kind.DIGESTS and not self.has_joined:
+            found, set_up = differing(self._terms.digests, frame.payload), self._terms.set_up
+            self._differing = {name: how for name, how in found.items() if name not in set_up}
+            self.other_set_up = sorted(found.keys() & set_up)
+            self.budget = int(frame.text) if frame.text.isdecimal() else 0
+        elif frame.kind == Kind.WRITTEN:
+            self._written = list(compress(self._terms.digests, frame.payload))
         elif frame.kind == Kind.BENCHMARK and self._has_names and not self.has_joined:
             self.has_joined = self.is_free = True
         elif frame.kind == Kind.READY:
@@ -160,7 +192,6 @@ class Peer:
         elif frame.kind in (Kind.FINISHED, Kind.FAILED, Kind.KILLED):
             if self.request is not None and frame.run == self.request.number:
                 outcome = self._outcome(self.request, frame)
-                self.failures = 0 if outcome.outputs is not None else self.failures + 1
                 request, self.request = self.request, None
                 self._report(request, outcome)
         elif frame.kind in (Kind.FILE_START, Kind.FILE_PIECE, Kind.FILE_END):
@@ -174,7 +205,8 @@ class Peer:
                 raise ProtocolError("its results do not have the size of this control file's")
             values = np.frombuffer(frame.payload, "<f8", terms.result_bytes // 8)
             outputs = values[len(request.row) :].astype(float)
-            return Outcome(outputs, seconds=time.monotonic() - self._started, worker=worker)
+            seconds = time.monotonic() - self._started
+            return Outcome(outputs, written=self._written, seconds=seconds, worker=worker)
         # Agents repeat the run's description first. Only ours sends the model's last lines.
         said = re.sub(r"(?i)^.*realization:\S*", "", frame.text).strip()
         lines = frame.payload.decode(errors="replace").strip("\0").splitlines()

@@ -18,12 +18,12 @@ from ....files import write_text
 from ....pest.control import ControlFile
 from ....pest.ensembles import read_ensemble, write_ensemble
 from ....settings import ours
-from ...batch import stop_code
 from ...commands import command_line
 from ...copies import make_copy, remove_outer_links
 from ...folder import ModelFolder
 from ...processes import Processes
 from ...protocol import Outcome, Request, Running
+from ...rules import stop_code
 from ...units import duration_text
 from .. import Ended
 from .results import RunFile, read_output, run_under_way

@@ -1,0 +1,45 @@
+"""What governs the runs of a job."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from ..text import decode
+from .overdue import OverdueRules
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    budget: int
+    attempts: int
+    """How often one parameter set may be launched."""
+    give_up_after: int
+    weighted: Mask
+    stop_file: Path
+    show_bar: bool
+    overdue: OverdueRules
+    hints: list[str]
+    """Likely causes, to show if every run fails."""
+    supplied: Collection[str]
+    """The labels of the prior's own realizations, if we may make up others."""
+
+    def is_usable(self, outputs: Floats | None) -> bool:
+        """A missing value belongs to its output alone, so one number among the data is enough."""
+        if outputs is None:
+            return False
+        return not self.weighted.any() or bool(np.isfinite(outputs[self.weighted]).any())
+
+    def is_made_up(self, label: str) -> bool:
+        return bool(self.supplied) and label not in self.supplied
+
+
+def stop_code(path: Path) -> str:
+    """'1' to stop at once, '2' to let the running models finish, or nothing."""
+    try:
+        code = decode(path.read_bytes()).strip()[:1]
+    except OSError:
+        return ""
+    return code if code in ("1", "2") else ""
