@@ -163,9 +163,9 @@ class RunManager:
         )
 
     def _dispatcher(self, batch: Batch, size: int, spare: int) -> Dispatcher:
-        launcher = self.connect()
-        paces = self._crew.roster.paces() if self._crew else None
-        deadlines = Deadlines(self.rules.overdue, self.store.mean_seconds(), size, paces)
-        if self._crew:
-            return FleetDispatcher(self._crew, batch, deadlines, spare)
-        return Dispatcher(launcher, batch, deadlines, spare)
+        launcher, crew = self.connect(), self._crew
+        timing = self.rules.overdue, self.store.mean_seconds(), size
+        if crew is None:
+            return Dispatcher(launcher, batch, Deadlines(*timing), spare)
+        deadlines = Deadlines(*timing, pace=lambda worker: crew.roster[worker].pace)
+        return FleetDispatcher(crew, batch, deadlines, spare)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -73,10 +73,10 @@ class Deadlines:
         rules: OverdueRules,
         earlier: float | None,
         batch_size: int,
-        paces: Mapping[str, float] | None = None,
+        pace: Callable[[str], float] = lambda worker: 0.0,
     ) -> None:
-        """`paces` gives the mean run time of each worker in earlier batches."""
-        self._paces = paces or {}
+        """`pace` gives a worker's mean run time in the whole job, or 0."""
+        self._pace = pace
         self._rules, self._earlier = rules, earlier
         self._mean = earlier if batch_size == 1 else None
         self._count = 0
@@ -94,7 +94,7 @@ class Deadlines:
         if self._mean is None:
             return None
         own = self._by_worker.get(worker)
-        return max(fmean(own) if own else self._paces.get(worker, 0.0), self._mean)
+        return max(fmean(own) if own else self._pace(worker), self._mean)
 
     def slowest(self, worker: str) -> float:
         """A run that takes longer is not explained by a slow machine."""

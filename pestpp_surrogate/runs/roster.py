@@ -37,6 +37,10 @@ class Standing:
     def is_suspect(self) -> bool:
         return any(self.recent)
 
+    @property
+    def pace(self) -> float:
+        return self.seconds / max(self.finished, 1)
+
     def note_good_run(self, start: int, seconds: float | None) -> None:
         self.finished += 1
         self.seconds += seconds or 0.0
@@ -80,14 +84,11 @@ class Roster:
     def has_had_good_workers(self) -> bool:
         return any(standing.finished for standing in self._trusted())
 
-    def paces(self) -> dict[str, float]:
-        return {name: s.seconds / s.finished for name, s in self._standings.items() if s.finished}
-
     def table(self) -> str:
         """Empty if no worker has joined."""
-        lines, paces = [], self.paces()
+        lines = []
         for name, standing in sorted(self._standings.items()):
-            pace = duration_text(paces[name]) if name in paces else "-"
+            pace = duration_text(standing.pace) if standing.finished else "-"
             counts = f"{standing.finished:>8,}{standing.failed:>8,}{standing.faults:>8,}"
             lines.append(f"{counts}{pace:>11}  {name}")
             if standing.set_aside:

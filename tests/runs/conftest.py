@@ -64,13 +64,10 @@ def here(toy, monkeypatch):
 
 @pytest.fixture
 def agent(toy, here, spawn, ours, tmp_path):
-    def start(kind="ours", folder=None, changes=None):
-        """`changes` gives a line to put first in each of some files."""
+    def start(kind="ours", folder=None):
         name = f"agent-{len(list(tmp_path.glob('agent-*')))}"
         ignored = shutil.ignore_patterns("*_kldnn*")
         folder = folder or shutil.copytree(toy.folder, tmp_path / name, ignore=ignored)
-        for file, line in (changes or {}).items():
-            (folder / file).write_text(f"{line}\n{(folder / file).read_text()}")
         words = ["case.pst", "/H", f"127.0.0.1:{here['port']}"]
         return (
             ours(*words, cwd=folder) if kind == "ours" else spawn("pestpp-ies", *words, cwd=folder)

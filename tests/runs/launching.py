@@ -8,15 +8,17 @@ import numpy as np
 import pytest
 from toy import is_running, wait_until
 
+from pestpp_surrogate.case.reading import Sources, load_case
 from pestpp_surrogate.job.session import open_session
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")
 
 
 @contextmanager
-def session(toy, **settings):
-    case = toy.write().case(**{"workers": 1, "budget": 100, **settings})
-    with open_session(case.simulator, case.budget()[0], show_bar=False) as manager:
+def session(toy, function=None, supplied=(), **settings):
+    settings = {"workers": 1, "budget": 100, **settings}
+    case = load_case(Sources(toy.write().path, settings, function=function))
+    with open_session(case.simulator, case.budget()[0], False, supplied=supplied) as manager:
         manager.begin("test", case.settings.model_changed)
         yield manager
 

@@ -2,12 +2,13 @@
 
 import ctypes
 import sys
+from contextlib import contextmanager
 
 import pytest
 from runs.launching import assert_right, launch, posix_only, wait_for_end
 
 from pestpp_surrogate import InputError, SurrogateError
-from pestpp_surrogate.runs import windows
+from pestpp_surrogate.runs import processes, windows
 from pestpp_surrogate.runs.commands import command_line, shell_syntax
 
 
@@ -79,6 +80,21 @@ def test_a_batch_file_is_quoted_for_cmd(monkeypatch):
 @pytest.mark.skipif(sys.maxsize < 2**32, reason="the size is that of 64-bit Windows")
 def test_the_limits_of_a_job_object_have_the_layout_that_windows_expects():
     assert (ctypes.sizeof(windows._ExtendedLimits), windows._BasicLimits.flags.offset) == (144, 16)
+
+
+def test_what_a_command_leaves_running_is_held_until_the_last_has_ended(toy, monkeypatch):
+    @contextmanager
+    def noted(pid):
+        with contained(pid):
+            events.append("opened")
+            yield
+        events.append("closed")
+
+    events, contained = [], processes._contained
+    monkeypatch.setattr(processes, "_contained", noted)
+    toy.commands *= 2
+    assert_right(toy, launch(toy, 1))
+    assert events == ["opened", "opened", "closed", "closed"]
 
 
 @pytest.mark.slow

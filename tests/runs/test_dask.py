@@ -21,11 +21,11 @@ from runs.launching import (
     stored,
     wait_for_end,
 )
-from toy import is_running, wait_until
+from toy import edit, is_running, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.runs import overdue, waiting
-from pestpp_surrogate.runs.launchers.dask import batch_system, worker
+from pestpp_surrogate.runs.launchers.dask import batch_system, launcher, worker
 from pestpp_surrogate.runs.watchdog import kill_tree
 
 NO_PAGE = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -115,6 +115,56 @@ def test_a_worker_that_cannot_take_the_model_is_retired(toy, cluster, monkeypatc
     with pytest.raises(SurrogateError, match=r"(?s)no worker can run the model.*of-the-future"):
         launch(toy, 4, scheduler=cluster.scheduler_address, model_changed="restart")
     assert not list(toy.folder.glob("*.store/runs/*")) + list(toy.folder.glob("*.store/extra/*"))
+
+
+@pytest.mark.slow
+def test_a_worker_whose_runs_fail_is_set_aside(toy, cluster, tmp_path):
+    cluster.scale(2)
+    cluster.wait_for_workers(2)
+    cluster.workers[0].local_directory = str(tmp_path / "lacks a library")
+    toy.hook = "if 'lacks a library' in os.getcwd(): sys.exit(127)"
+    with session(toy, scheduler=cluster.scheduler_address) as manager:
+        wait_until(lambda: [worker.free for worker in manager.connect().workers()] == [1, 1])
+        assert_right(toy, run_batch(manager, toy, 8))
+    assert f"Set aside Dask worker {cluster.workers[0].address}: it fails" in log_of(toy)
+    assert stored(toy).launches() == 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", ["prepare", "receive"])
+def test_a_worker_that_freezes_while_it_gets_the_model_holds_up_no_other(
+    toy, cluster, unshared, monkeypatch, step
+):
+    def freezing(function, *arguments, workers, **options):
+        if function.__name__ == step and frozen.address in workers:
+            frozen.periodic_callbacks["heartbeat"].stop()
+            thaw.wait()
+        return run(client(), function, *arguments, workers=workers, **options)
+
+    def client():
+        return manager.connect()._client
+
+    cluster.scale(2)
+    cluster.wait_for_workers(2)
+    frozen, thaw, run = cluster.workers[0], threading.Event(), distributed.Client.run
+    monkeypatch.setattr(launcher, "_SILENCE_SECONDS", 1.5)
+    monkeypatch.setattr(distributed.Client, "run", staticmethod(freezing))
+    try:
+        with session(toy, scheduler=cluster.scheduler_address) as manager:
+            assert_right(toy, run_batch(manager, toy, 2))
+    finally:
+        thaw.set()
+
+
+@pytest.mark.slow
+def test_a_worker_that_copies_the_model_after_an_edit_is_refused(toy, cluster, monkeypatch):
+    monkeypatch.setattr(waiting, "_GRACE_SECONDS", 0.3)
+    launch(toy, 1)
+    cluster.scale(1)
+    with session(toy, scheduler=cluster.scheduler_address) as manager:
+        edit(toy, "a * b for", "2 * a * b for", "model.py")
+        with pytest.raises(SurrogateError, match=r"differs from ours in model\.py"):
+            run_batch(manager, toy, 2)
 
 
 @pytest.mark.slow

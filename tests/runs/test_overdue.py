@@ -56,6 +56,14 @@ def test_limits_follow_the_mean_and_a_slow_machine_keeps_its_own_pace():
     assert found.duplicate("new") == 3 * HOUR
 
 
+def test_a_slow_machine_keeps_its_pace_from_earlier_batches():
+    found = Deadlines(
+        OverdueRules(math.inf, 2.0), HOUR, 9, lambda name: 4 * HOUR * (name == "slow")
+    )
+    found.record(HOUR, "fast")
+    assert [found.give_up(name)[0] / HOUR for name in ("fast", "slow")] == [2, 8]
+
+
 def test_an_earlier_batch_gives_warnings_but_kills_only_a_lone_run():
     rules = OverdueRules(math.inf, 2.0)
     assert deadlines(rules, earlier=HOUR).warning("") == 2 * HOUR
