@@ -51,28 +51,42 @@ class Doubt:
     def heard(self) -> list[Failure]:
         return [failure for failure in self.failures if not failure.worker.set_aside]
 
+    @property
+    def believed(self) -> Failure:
+        trusted = [failure for failure in self.heard if not failure.worker.is_suspect]
+        proved = [failure for failure in trusted if failure.is_proved]
+        return _agreeing(proved or trusted or self.heard)[0]
+
     def untried(self, fit: Collection[str]) -> list[str]:
         """The workers that may still be asked."""
-        if len(self.late) + sum(f.is_proved or f.worker.name in fit for f in self.heard) >= (
-            _MOST_OPINIONS
-        ):
+        if len(self.late) + len(self._voices(fit)) >= _MOST_OPINIONS:
             return []
         tried = {f.worker.name for f in self.failures} | {launch.worker for launch in self.late}
         return [name for name in fit if name not in tried]
 
     def need(self, fit: Collection[str]) -> Need:
         """`fit` names the workers that can take runs."""
-        may_ask = bool(self.untried(fit))
+        may_ask, voices = bool(self.untried(fit)), self._voices(fit)
         # The word of a worker that has been wrong counts only if there is no better.
-        voices = [
-            failure
-            for failure in self.heard
-            if (failure.is_proved or failure.worker.name in fit)
-            and not (may_ask and failure.worker.is_suspect)
-        ]
+        trusted = [failure for failure in voices if not failure.worker.is_suspect]
+        voices = _agreeing(trusted) if may_ask else trusted or voices
         wanted = 2 if may_ask else min(len(voices), 2)
         if not voices or len(voices) < wanted:
             return Need.OPINION
         proved = sum(failure.is_proved for failure in voices)
         machines = {failure.worker.host for failure in voices if failure.follows_good_run}
         return Need.NOTHING if max(proved, len(machines)) >= wanted else Need.PROOF
+
+    def _voices(self, fit: Collection[str]) -> list[Failure]:
+        """The failures whose workers have proved sound, or still can."""
+        return [
+            failure for failure in self.heard if failure.is_proved or failure.worker.name in fit
+        ]
+
+
+def _agreeing(failures: list[Failure]) -> list[Failure]:
+    """The larger camp: those that gave no output, or those that gave no numbers."""
+    empty = [failure for failure in failures if failure.outcome.outputs is None]
+    return max(
+        empty, [failure for failure in failures if failure.outcome.outputs is not None], key=len
+    )

@@ -38,6 +38,8 @@ class FleetDispatcher(Dispatcher):
         self._opinions: set[Request] = set()
         self._duplicated: set[Request] = set()
         """Launches that are late only by `overdue_resched_fac`."""
+        self._hung: set[Request] = set()
+        """Launches that take longer than a slow machine explains."""
         self._benched: set[str] = set()
         """Workers with other files, which wait for a run of ours to compare with."""
         self._wait: Wait | None = None
@@ -143,21 +145,30 @@ class FleetDispatcher(Dispatcher):
 
     def _close_standing_doubts(self) -> None:
         """As late as may be, when most is known of the workers; but in time to stop a breakdown."""
-        needs = self._needs()
-        standing = [doubt for doubt, need in needs if need == Need.NOTHING and not doubt.late]
+        standing = [
+            doubt
+            for doubt, need in self._needs()
+            # A late launch may yet overturn the word of one worker, unless it hangs.
+            if need == Need.NOTHING and (doubt.late <= self._hung or len(doubt.heard) > 1)
+        ]
         is_all_known = len(standing) == len(self._doubts) and not (self._active or self._waiting)
-        if is_all_known or len(standing) >= self._batch.rules.give_up_after:
-            for doubt in standing:
+        for doubt in standing:
+            # A late launch holds a worker that others may be waiting for.
+            if doubt.late or is_all_known or len(standing) >= self._batch.rules.give_up_after:
                 self._close(doubt)
 
     def _close(self, doubt: Doubt) -> None:
         """Charges the run once, as failed."""
         del self._doubts[doubt.request.number]
-        believed = max(doubt.heard, key=lambda failure: failure.is_proved)
-        for failure in doubt.failures:
+        believed = doubt.believed
+        for failure in doubt.heard:
             failure.worker.failed += 1
         self._batch.finished(believed.request, believed.outcome)
         self._record([failure for failure in doubt.failures if failure is not believed], CHECK)
+        for launch in doubt.late:
+            self._active.remove(launch)
+            self._crew.errands[launch] = Errand(self._starts[launch])
+            self._batch.extra(launch, CHECK)
 
     def _record(self, failures: list[Failure], reason: str) -> None:
         for failure in failures:
@@ -263,6 +274,10 @@ class FleetDispatcher(Dispatcher):
             self._give_up(request, running, _SLOWEST)
         if request not in self._active:
             return
+        if running.seconds > slowest:
+            self._hung.add(request)
+            if len(self._fit) > 1:
+                self._mark_late(request, running)
         has_pace = self._roster[request.worker].finished > 0
         if not has_pace or (request not in self._opinions and len(self._fit) > 1):
             # It may be the machine that is slow, so another worker is asked before it is killed.

@@ -149,6 +149,16 @@ def test_a_run_that_hangs_everywhere_fails_once(toy, here, crowd):
     assert ("was killed" in runs[3].failure, stored(toy).launches()) == (True, 6)
 
 
+def test_a_worker_that_hangs_on_bad_parameter_sets_holds_up_no_verdict(toy, here, crowd):
+    def deed(what):
+        return lambda label, row: what if label in ("4", "5") else "finish"
+
+    with session(toy, **here) as manager:
+        crowd(hanging=deed("hang"), sound=deed("fail"))
+        assert_right(toy, run_batch(manager, toy, 6), failed=[4, 5])
+    assert stored(toy).launches() == 6
+
+
 def test_two_machines_need_no_proof_and_two_workers_of_one_machine_do():
     def need(*hosts):
         request, workers = Request("", 0, 0, np.zeros(1)), [Standing(h, h[0]) for h in hosts]
