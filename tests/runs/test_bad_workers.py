@@ -79,7 +79,7 @@ def test_a_bad_parameter_set_is_charged_once_and_costs_no_worker_its_place(toy, 
 
 def test_a_bad_worker_that_comes_first_does_not_stop_the_job(toy, here, crowd, meanwhile):
     def come_late():
-        wait_until(lambda: log_of(toy).count("No result") == 5)
+        wait_until(lambda: log_of(toy).count("No result") >= 5)
         crowd(good=always("finish"))
 
     with session(toy, **here) as manager:

@@ -118,7 +118,8 @@ def test_training_leaves_the_models_environment_alone(toy, monkeypatch, tmp_path
     monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
     seen = tmp_path / "seen.txt"
     toy.hook = f"print(sorted(os.environ), file=open({str(seen)!r}, 'a'))\n"
-    screen = toy.write().cli("case.pst", "--budget", 24, "--method", "de", "--reals", 4)
+    toy.write().put("case_kldnn.toml", "surrogate = 'kernel'\n[paper]\nsteps = 5\nwidth = 4")
+    screen = toy.cli("case.pst", "--budget", 24, "--method", "de", "--reals", 4)
     first, *later = seen.read_text().splitlines()
     assert len(later) == 23 and set(later) == {first}
     assert "HDF5_PLUGIN_PATH" not in first

@@ -73,7 +73,7 @@ if chance == 0: sys.exit(1)
 if chance in (1, 2, 3): y[chance] = [0, float('nan'), -1e30, -1e15][chance]
 if chance in (4, 5, 6, 7, 8): y[6] = -1e30
 """
-    result = toy.write().run(budget=120, reals=300)
+    result = toy.write().run(surrogate="kernel", budget=120, reals=300)
     assert len(toy.launches) == 120
     assert_posterior(frame(result.parameters), *toy.exact())
     prior = toy.result("0.obs")
@@ -96,7 +96,7 @@ def test_a_model_that_ignores_its_parameters_is_reported(toy):
 def test_a_tiny_budget_is_refused_and_a_small_one_is_doubted(toy):
     with pytest.raises(InputError, match="Raise --budget"):
         toy.run(budget=3)
-    assert toy.run(budget=6).runs["spent"] == len(toy.launches) == 6
+    assert toy.run(surrogate="kernel", budget=6).runs["spent"] == len(toy.launches) == 6
     assert "too small to trust" in (toy.folder / "case_kldnn.rec").read_text()
 
 
@@ -118,7 +118,7 @@ def test_an_outage_stops_the_job_and_its_runs_are_tried_again(toy, tmp_path, fau
 @pytest.mark.slow
 def test_more_prior_runs_are_made_if_too_few_end_well(toy):
     toy.hook = "if label in '2 3 4 5 6 7 8 9 10'.split(): sys.exit(1)"
-    result = toy.write().run(budget=80)
+    result = toy.write().run(surrogate="kernel", budget=80)
     assert len(toy.result("0.obs")) >= 5
     assert len(toy.launches) == 80
     assert result.phi.median() < 20
@@ -139,6 +139,8 @@ def test_a_larger_budget_recovers_from_a_last_pass_that_failed(toy):
 @pytest.mark.slow
 def test_nonsense_is_kept_out_of_the_forecast_table(toy):
     toy.options["forecasts"], toy.hook = "forecast", "if label == '3': y[6] = -1e15"
-    outputs = frame(toy.write().run(budget=60).observations)["forecast"].drop("3")
+    outputs = frame(toy.write().run(surrogate="kernel", budget=60).observations)["forecast"].drop(
+        "3"
+    )
     record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
     assert f"forecast {len(outputs)} {outputs.mean():.5g}" in record

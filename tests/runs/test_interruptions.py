@@ -13,6 +13,8 @@ from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.errors import Stopped
 from pestpp_surrogate.pest.folder import is_unfinished
 
+JOB = {"budget": 60, "surrogate": "kernel"}
+
 
 def gated(folder, after, **options):
     """Once `after` runs have started, the rest hang for as long as the gate file exists."""
@@ -32,7 +34,7 @@ def gated(folder, after, **options):
 def unbroken(tmp_path_factory):
     toy = Toy(tmp_path_factory.mktemp("unbroken") / "case")
     toy.hook = CURVED
-    return frame(toy.write().run(budget=60).parameters), len(toy.launches)
+    return frame(toy.write().run(**JOB).parameters), len(toy.launches)
 
 
 def ended_by(name, toy, gate, ours, after, *words):
@@ -62,8 +64,9 @@ def test_an_interrupted_job_repeats_only_the_run_that_was_cut_short(tmp_path, ou
 def test_a_job_that_is_killed_resumes_to_the_same_posterior(tmp_path, unbroken, ours):
     posterior, launches = unbroken
     toy, gate = gated(tmp_path / "case", launches - 5)
-    assert ended_by("SIGKILL", toy, gate, ours, launches - 5, "--budget", 60) == -9
-    pd.testing.assert_frame_equal(frame(toy.run(budget=60).parameters), posterior, check_exact=True)
+    words = [f"--{key}={value}" for key, value in JOB.items()]
+    assert ended_by("SIGKILL", toy, gate, ours, launches - 5, *words) == -9
+    pd.testing.assert_frame_equal(frame(toy.run(**JOB).parameters), posterior, check_exact=True)
     assert len(toy.launches) == launches + 1
 
 
@@ -102,9 +105,7 @@ def test_a_full_disk_leaves_whole_files_and_the_job_resumes(
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(os, "fsync", filling)
-        toy.write().run(budget=60, workers=1)
+        toy.write().run(**JOB, workers=1)
     assert not list(toy.folder.rglob("*.partial"))
-    pd.testing.assert_frame_equal(
-        frame(toy.run(budget=60).parameters), unbroken[0], check_exact=True
-    )
+    pd.testing.assert_frame_equal(frame(toy.run(**JOB).parameters), unbroken[0], check_exact=True)
     assert len(toy.launches) == unbroken[1]

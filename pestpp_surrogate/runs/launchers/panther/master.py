@@ -66,6 +66,8 @@ class Master:
         self._names: Counter[str] = Counter()
         self._unfit: list[Worker] = []
         """Agents that have left, and said why."""
+        self._owing: set[str] = set()
+        """Agents whose run has not yet come out of `wait`."""
         self._noted: set[str] = set()
         self._first_word = threading.Event()
         """Set when an agent has joined, or has said why it cannot."""
@@ -97,7 +99,9 @@ class Master:
             )
 
     def workers(self) -> list[Worker]:
-        return self._in_loop(lambda: [p.worker for p in self._peers if p.is_agent] + self._unfit)
+        found = self._in_loop(lambda: [p.worker for p in self._peers if p.is_agent] + self._unfit)
+        # What an agent gets next depends on its last result, so that must have been seen.
+        return [replace(w, free=0) if w.free and w.name in self._owing else w for w in found]
 
     def start(self, requests: Sequence[Request]) -> int:
         def hand_out() -> None:
@@ -108,6 +112,7 @@ class Master:
                 else:
                     self._report(request, _gone(request.worker))
 
+        self._owing.update(request.worker for request in requests)
         self._in_loop(hand_out)
         return len(requests)
 
@@ -123,7 +128,9 @@ class Master:
         self._is_finished = False
 
     def wait(self, seconds: float) -> Ended | None:
-        return next_from(self._events, seconds)
+        if ended := next_from(self._events, seconds):
+            self._owing.discard(ended[0].worker)
+        return ended
 
     def running(self) -> dict[Request, Running]:
         return self._in_loop(lambda: {p.request: p.running for p in self._peers if p.request})
@@ -133,6 +140,7 @@ class Master:
             for peer in self._peers:
                 if peer.request is request:
                     peer.kill()
+                    self._owing.discard(peer.name)
 
         self._in_loop(tell_agent)
         return True
