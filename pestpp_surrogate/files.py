@@ -19,8 +19,11 @@ _Result = TypeVar("_Result")
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A binary stream whose content takes the place of `path` once it is safely on disk."""
+def replacing(path: Path, *, is_one_of_many: bool = False) -> Iterator[IO[bytes]]:
+    """A binary stream whose content takes the place of `path` once it is safely on disk.
+
+    For one of many, the caller flushes the folder after the last: that takes most of the time.
+    """
     partial = path.with_name(path.name + PARTIAL_SUFFIX)
     try:
         with partial.open("wb") as stream:
@@ -30,7 +33,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         patiently(lambda: partial.replace(path))
     finally:
         partial.unlink(missing_ok=True)
-    _flush_folder(path.parent)
+    if not is_one_of_many:
+        flush_folder(path.parent)
 
 
 def patiently(action: Callable[[], _Result]) -> _Result:
@@ -48,10 +52,17 @@ def write_text(path: Path, text: str) -> None:
         stream.write(text.encode("utf-8", "replace"))
 
 
-def save_arrays(path: Path, kind: str, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
+def save_arrays(
+    path: Path,
+    kind: str,
+    notes: dict[str, Any],
+    arrays: dict[str, Any],
+    *,
+    is_one_of_many: bool = False,
+) -> None:
     """A NumPy .npz archive; its `header` entry is JSON text with the kind, version and notes."""
     header = json.dumps({"kind": kind, "format": FORMAT_VERSION, **notes}).encode()
-    with replacing(path) as stream:
+    with replacing(path, is_one_of_many=is_one_of_many) as stream:
         np.savez(stream, allow_pickle=False, header=np.frombuffer(header, np.uint8), **arrays)
 
 
@@ -83,7 +94,7 @@ def format_of(path: Path) -> int | None:
         return None
 
 
-def _flush_folder(folder: Path) -> None:
+def flush_folder(folder: Path) -> None:
     """Makes a rename survive a power cut, on the systems that can open a folder."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)

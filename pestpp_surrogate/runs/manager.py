@@ -116,6 +116,7 @@ class RunManager:
         if self._batch is not None:
             with suppress(OSError):
                 self._batch.store_unsaved()
+            self.store.flush()
 
     def _all_launches(self) -> int:
         return self.store.launches() + self.store.launches(in_budget=False)
@@ -147,6 +148,7 @@ class RunManager:
                 raise self._batch.stopped()
         if not is_retry or breakdown.failed_at_end < len(requests):
             self._failed_in_a_row = 0 if is_retry else breakdown.failed_at_end
+        store.flush()
         self._own_work.end()
         return dispatcher.spare
 

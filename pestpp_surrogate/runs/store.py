@@ -200,6 +200,9 @@ class RunStore:
                     stream.write(content)
         return run
 
+    def flush(self) -> None:
+        stored.flush_runs(self.folder)
+
     def add_extra(self, request: Request, launch: ExtraLaunch) -> None:
         self._extras.append(launch)
         stored.write_extra(self.folder, self.key(request.row), launch)

@@ -31,7 +31,7 @@ from pathlib import Path
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..files import load_arrays, save_arrays
+from ..files import flush_folder, load_arrays, save_arrays
 
 LOST, DUPLICATE, FAULTY_WORKER, CHECK = "lost", "duplicate", "faulty worker", "check"
 RECORD_FILES = ("model.npz", "model-backup.npz")
@@ -146,7 +146,12 @@ def write_run(store: Path, run: StoredRun, parameters: Floats) -> None:
     }
     arrays = {"parameters": parameters} | ({} if run.outputs is None else {"outputs": run.outputs})
     (store / "runs").mkdir(exist_ok=True)
-    save_arrays(store / "runs" / f"{run.name}.npz", "run", notes, arrays)
+    save_arrays(store / "runs" / f"{run.name}.npz", "run", notes, arrays, is_one_of_many=True)
+
+
+def flush_runs(store: Path) -> None:
+    """Until then, a power cut may take the latest runs away, but damages none."""
+    flush_folder(store / "runs")
 
 
 def read_runs(store: Path) -> list[StoredRun]:
