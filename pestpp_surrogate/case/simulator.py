@@ -17,8 +17,9 @@ from ..runs.fingerprint import digest, fingerprint
 from ..runs.folder import ModelFolder, matches, survey
 from ..runs.launchers import Launcher
 from ..runs.launchers.local import FunctionModel, LocalLauncher
-from ..runs.launchers.panther.master import Master, describe_master
-from ..runs.launchers.panther.terms import Terms
+from ..runs.launchers.panther.master import Master
+from ..runs.launchers.panther.port import describe_master
+from ..runs.launchers.panther.terms import AgentTerms
 from ..runs.launchers.sweep.launcher import WAIT, SweepLauncher, check_sweep_files
 from ..runs.model import Model, ModelFunction
 from ..runs.overdue import check_overdue_options, overdue_notes
@@ -181,7 +182,7 @@ class Simulator:
         if not isinstance(model, Model):
             return LocalLauncher(FunctionModel(model, control), self.workers)
         if settings.port:
-            return Master(Terms.of(control, model, store.folder, store.fingerprint), settings)
+            return Master(AgentTerms.of(control, model, store.folder, store.fingerprint), settings)
         if settings.sweep:
             return SweepLauncher(control, self.folder, settings.sweep, store.identity)
         if where := settings.scheduler or settings.cluster:

@@ -15,6 +15,7 @@ from ..pest.control import ControlFile
 from ..pest.parameters import Parameters
 from ..text import locate
 from .folder import ModelFolder, matches
+from .mentions import Mentions
 from .model import Model, ModelFunction
 from .readings import readings_of
 
@@ -75,12 +76,14 @@ def fingerprint(
     instructions = {locate(root, name).resolve() for name, _ in control.instructions}
     of_model, of_instructions = interface_digests(control, folder), {}
     of_instructions[_FILE_LIST] = of_model.pop(_FILE_LIST)
-    only_for_pest = set(folder.only_for_pest)
+    in_copy = {name for name in folder.files if (root / name).resolve() in instructions}
+    # A script that builds the case names its instruction files too, but is never run.
+    read_by_model = _reached(in_copy.difference(folder.only_for_pest), control.commands, folder)
     for name in dict.fromkeys([*folder.files, *folder.only_for_pest]):
         path = (root / name).resolve()
         if path in apart or matches(name, _NEVER_INPUT) or _is_our_screen(path):
             continue
-        if name in only_for_pest and path in instructions:
+        if path in instructions and name not in read_by_model:
             of_instructions[name] = file_digest(path)
         elif name in folder.files or path in templates:
             of_model[name] = file_digest(path)
@@ -109,6 +112,22 @@ def digest(*parts: object) -> str:
             np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode()
         )
     return hasher.hexdigest()[:32]
+
+
+def _reached(names: set[str], commands: list[str], folder: ModelFolder) -> set[str]:
+    """Those of the files that the commands name, or a file that they lead to."""
+    if not names:
+        return set()
+    mentions, unread = Mentions(folder.files, []), set(folder.files)
+    mentions.read_text(" ".join(commands).encode(errors="replace"))
+    # Python imports a script by its stem.
+    while named := {
+        n for n in unread if mentions.names(n) or mentions.names(n.removesuffix(".py"))
+    }:
+        unread -= named
+        for name in named:
+            mentions.read(Path(folder.path, name), name)
+    return names - unread
 
 
 def _is_our_screen(path: Path) -> bool:

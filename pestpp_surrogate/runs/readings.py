@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Ints
 from ..pest.instructions import Instructions
-from ..stored.runs import Columns
+from ..stored.runs import OutputSet
 from .model import Model
 
 _READS = "![("
@@ -27,7 +27,7 @@ def readings_of(model: Model) -> list[str]:
     return readings[:-1]
 
 
-def find_columns(stored: Columns, wanted: Columns) -> tuple[Ints, list[str]]:
+def find_columns(stored: OutputSet, wanted: OutputSet) -> tuple[Ints, list[str]]:
     """The stored column of each wanted one, or -1; and the names that are now read otherwise.
 
     Those take the column that was read in their new way, or failing that their old one.
@@ -44,7 +44,7 @@ def find_columns(stored: Columns, wanted: Columns) -> tuple[Ints, list[str]]:
     return np.array(found, int), moved
 
 
-def relabelled(stored: Columns, wanted: Columns, found: Ints) -> Columns:
+def relabelled(stored: OutputSet, wanted: OutputSet, found: Ints) -> OutputSet:
     """The stored columns under today's names. The others stay, in case they are wanted again."""
     taken = set(wanted.names)
     names = ["" if name in taken else name for name in stored.names]
@@ -52,7 +52,7 @@ def relabelled(stored: Columns, wanted: Columns, found: Ints) -> Columns:
     for name, reading, at in zip(wanted.names, wanted.readings, found.tolist(), strict=True):
         if at >= 0:
             names[at], readings[at] = name, reading
-    return Columns(names, readings)
+    return OutputSet(names, readings)
 
 
 def _ways(file: str, instructions: Instructions) -> Iterator[str]:
@@ -70,7 +70,7 @@ def _ways(file: str, instructions: Instructions) -> Iterator[str]:
                 lines, steps = lines + first, ""
                 continue
             before = "" if kind in _BY_COLUMN else steps
-            steps = _joined(search, lines, before, kind, text * (kind == "~"), first, last)
+            steps = _joined(search, lines, before, (kind, text * (kind == "~"), first, last))
             if kind in _READS and text != "dum":
                 yield steps
 

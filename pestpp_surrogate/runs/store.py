@@ -17,7 +17,7 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, some
 from ..files import replacing
 from ..stored import runs as stored
-from ..stored.runs import Columns, ExtraLaunch, ModelRecord, StoredRun
+from ..stored.runs import ExtraLaunch, ModelRecord, OutputSet, StoredRun
 from .fingerprint import FIXED_VALUES, TEMPLATE_LIST, Fingerprint, digest
 from .protocol import Outcome, Request
 from .readings import find_columns, relabelled
@@ -44,7 +44,7 @@ class RunStore:
         # Stored in the order of the names, so that the tables may be sorted anew.
         self._parameter_order = np.argsort(parameters.to_numpy(str))
         self._output_order = np.argsort(observations.to_numpy(str))
-        self._columns = Columns(
+        self._columns = OutputSet(
             observations[self._output_order].tolist(),
             [fingerprint.readings[at] for at in self._output_order],
         )
@@ -244,7 +244,7 @@ class RunStore:
 
     def _matched_columns(
         self, old: ModelRecord, runs: list[StoredRun]
-    ) -> tuple[list[Columns], dict[int, Ints], list[str]]:
+    ) -> tuple[list[OutputSet], dict[int, Ints], list[str]]:
         """The record's columns under today's names, where each set holds today's observations,
         and what speaks against taking them from there."""
         wanted, columns, places = self._columns, list(old.columns), {}
@@ -278,7 +278,7 @@ class RunStore:
         return changes
 
     def _continued(
-        self, old: ModelRecord, columns: list[Columns], *, is_changed: bool
+        self, old: ModelRecord, columns: list[OutputSet], *, is_changed: bool
     ) -> ModelRecord:
         now, superseded = self._record.digests, self.fingerprint.of_instructions
         # Files that came later cannot have shaped the stored runs.

@@ -70,7 +70,7 @@ class ExtraLaunch:
 
 
 @dataclass(frozen=True)
-class Columns:
+class OutputSet:
     """The outputs that a run's file holds, in order. No run is rewritten when they change."""
 
     names: list[str]
@@ -81,7 +81,7 @@ class Columns:
 @dataclass
 class ModelRecord:
     parameters: list[str]
-    columns: list[Columns]
+    columns: list[OutputSet]
     digests: dict[str, str]
     identity: str
     written: set[str] = field(default_factory=set)
@@ -117,8 +117,8 @@ def read_record(store: Path) -> ModelRecord | None:
         return ModelRecord(
             parameters=notes["parameters"],
             columns=[
-                Columns(notes["observations"], notes.get("readings", [])),
-                *(Columns(*later) for later in notes.get("later_columns", [])),
+                OutputSet(notes["observations"], notes.get("readings", [])),
+                *(OutputSet(*later) for later in notes.get("later_columns", [])),
             ],
             digests=notes["prints"],
             identity=notes.get("identity", ""),

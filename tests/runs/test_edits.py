@@ -70,11 +70,13 @@ def test_an_observation_that_is_read_elsewhere_is_a_change_and_keep_follows_it(t
     assert_right(toy, rerun(toy, 3))
 
 
-def test_an_instruction_file_that_the_model_reads_is_part_of_the_model(toy):
-    toy.hook = "open('model.ins')"
+@pytest.mark.parametrize(("hook", "changes"), [("import helper", ["model.ins"]), ("", [])])
+def test_an_instruction_file_is_part_of_the_model_only_if_that_reads_it(toy, hook, changes):
+    toy.put("helper.py", "open('model.ins')")
+    toy.hook = hook
     launch(toy, 1)
     without(toy, "o1")
-    assert stored(toy).changes == ["model.ins"]
+    assert stored(toy).changes == changes
 
 
 def test_a_parameter_may_be_freed_but_not_fixed_after_it_has_varied(toy):

@@ -12,7 +12,7 @@ from toy import Toy
 
 from pestpp_surrogate.runs.launchers.panther.frames import Frame, FrameReader, Kind, ProtocolError
 from pestpp_surrogate.runs.launchers.panther.peer import Peer
-from pestpp_surrogate.runs.launchers.panther.terms import Terms
+from pestpp_surrogate.runs.launchers.panther.terms import AgentTerms
 from pestpp_surrogate.runs.protocol import Request
 
 MOST = 200
@@ -67,7 +67,9 @@ def terms(tmp_path_factory):
     toy.options["panther_transfer_on_finish"] = "out/heads.hds"
     simulator = toy.write().case().simulator
     fingerprint = simulator.open_store().fingerprint
-    return Terms.of(simulator.control, simulator.model, toy.folder.parent / "store", fingerprint)
+    return AgentTerms.of(
+        simulator.control, simulator.model, toy.folder.parent / "store", fingerprint
+    )
 
 
 def busy_peer(terms, reports):

@@ -9,22 +9,21 @@ import ipaddress
 import logging
 import queue
 import socket
-import sys
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from ....errors import InputError, SurrogateError, some
+from ....errors import InputError, some
 from ....settings import Settings, ours
 from ...protocol import Outcome, Request, Running, Worker
 from .. import Ended, next_from
 from .inventory import stated_budget
 from .peer import Peer, Unfit
-from .terms import Terms
+from .port import describe_master, listening, most_open_files
+from .terms import AgentTerms
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -43,21 +42,14 @@ _PARTING_SECONDS = 5.0
 """For agents to finish sending files, and then to hang up."""
 _SPARE_FILES = 128
 """Of the system's limit on open files, these are kept from agents, so the store can be written."""
-_BACKLOG = 1000
-"""Connections that may wait to be accepted: a cluster's agents all come at once."""
-
-
-def describe_master(settings: Settings) -> str:
-    where = f"on {settings.listen}" if settings.listen else "on all network interfaces"
-    return f"port {settings.port} {where}"
 
 
 class Master:
-    def __init__(self, terms: Terms, settings: Settings) -> None:
+    def __init__(self, terms: AgentTerms, settings: Settings) -> None:
         self._terms = terms
         self._allowed = [ipaddress.ip_network(net, strict=False) for net in settings.allow]
         self._refused: set[str] = set()
-        self._most_peers = _most_open_files() - _SPARE_FILES
+        self._most_peers = most_open_files() - _SPARE_FILES
         self._peers: dict[Peer, asyncio.StreamWriter] = {}
         self._events: queue.SimpleQueue[Ended | None] = queue.SimpleQueue()
         """None when an agent comes free."""
@@ -71,7 +63,7 @@ class Master:
         self._noted: set[str] = set()
         self._first_word = threading.Event()
         """Set when an agent has joined, or has said why it cannot."""
-        self._listener = listener = _listening(settings)
+        self._listener = listener = listening(settings)
         self._opened = time.monotonic()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
@@ -315,29 +307,3 @@ class Master:
 
 def _gone(name: str) -> Outcome:
     return Outcome(failure=f"{name} has gone", is_lost=True)
-
-
-def _listening(settings: Settings) -> socket.socket:
-    host = settings.listen or ""
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, settings.port), family=family, backlog=_BACKLOG)
-    except OSError as error:
-        reason = str(error.strerror).partition(" (")[0]
-        raise SurrogateError(
-            f"cannot listen at {describe_master(settings)}: {reason}. "
-            "Choose a free port, and for the setting listen an address of this machine."
-        ) from None
-
-
-def _most_open_files() -> int:
-    """Raises the limit as far as is allowed: the usual 1,024 is less than a cluster's agents."""
-    if sys.platform == "win32":
-        return sys.maxsize
-    import resource
-
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-        soft = hard
-    return sys.maxsize if soft == resource.RLIM_INFINITY else soft

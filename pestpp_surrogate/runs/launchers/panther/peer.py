@@ -27,7 +27,7 @@ from .frames import (
     text_of,
 )
 from .inventory import differing
-from .terms import Terms
+from .terms import AgentTerms
 
 _GREETING_SECONDS = 30.0
 """An agent reads its control file before it connects, so it answers at once. The same holds for
@@ -55,7 +55,7 @@ class Unfit(ProtocolError):
 class Peer:
     def __init__(
         self,
-        terms: Terms,
+        terms: AgentTerms,
         address: str,
         send: Callable[[bytes], None],
         report: Callable[[Request, Outcome], None],

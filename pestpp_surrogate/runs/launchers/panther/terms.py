@@ -11,7 +11,7 @@ from .inventory import DIGEST_BYTES, packed_parts, set_up_digests
 
 
 @dataclass(frozen=True, kw_only=True)
-class Terms:
+class AgentTerms:
     control: ControlFile
     model: Model
     names: bytes
@@ -26,7 +26,7 @@ class Terms:
     @classmethod
     def of(
         cls, control: ControlFile, model: Model, store: Path, fingerprint: Fingerprint
-    ) -> "Terms":
+    ) -> "AgentTerms":
         frames = (
             Frame(Kind.PARAMETER_NAMES, payload=packed_names(control.parameters.names)),
             Frame(Kind.OBSERVATION_NAMES, payload=packed_names(control.observations.names)),
