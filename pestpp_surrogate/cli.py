@@ -18,7 +18,7 @@ _JOB_OPTIONS = [
         "--budget",
         type=click.IntRange(0),
         metavar="N",
-        help="Most model launches, failures and stored runs included. Default: that of pestpp-ies.",
+        help="Most model runs, failures and stored runs included. Default: that of pestpp-ies.",
     ),
     click.option(
         "--method",

@@ -199,6 +199,8 @@ class FleetDispatcher(Dispatcher):
     def _settle(self, request: Request, outcome: Outcome) -> None:
         """The run's last word. If it is good, its failures elsewhere were their workers' own."""
         self._batch.finished(request, outcome)
+        if outcome.outputs is not None:
+            self._one_model.note_good_run(request, outcome.outputs)
         doubt = self._doubts.pop(request.number, None) or Doubt(request)
         for twin in [other for other in self._active if other.number == request.number]:
             self._active.remove(twin)

@@ -29,9 +29,10 @@ class OneModel:
         self._store, self._rules, self._run_here = store, rules, run_here
         self._harmless: list[dict[str, str]] = []
         self._known: tuple[Request, Floats] | None = None
+        self._is_known_fresh = False
 
     def known_run(self) -> tuple[Request, Floats] | None:
-        """A stored run that ended well, with its outputs: the quickest, since it is repeated."""
+        """A run that ended well, with its outputs: a quick one, since it is repeated."""
         if self._known is None:
             good = (run for run in self._store.runs if self._rules.is_usable(run.outputs))
             run = min(good, key=lambda run: run.seconds or 0.0, default=None)
@@ -39,6 +40,11 @@ class OneModel:
                 request = Request(run.label, run.iteration, 0, self._store.row(run))
                 self._known = request, run.outputs
         return self._known
+
+    def note_good_run(self, request: Request, outputs: Floats) -> None:
+        """An earlier command's run may be of a model that the user has since changed and kept."""
+        if not self._is_known_fresh:
+            self._known, self._is_known_fresh = (request, outputs), True
 
     def differences(self, worker: Worker, written: Iterable[str] = ()) -> dict[str, str]:
         """Those that nothing has yet shown to be harmless."""

@@ -129,7 +129,7 @@ def test_a_slow_machine_is_overtaken_but_not_killed(toy, here, crowd, meanwhile,
         crowd(fast=always("finish"))
         assert_right(toy, run_batch(manager, toy, 3))
         overtaken.set()
-        wait_until(lambda: all(worker.free for worker in manager.connect().workers()))
+        wait_until(lambda: not manager.connect().running())
         assert_right(toy, run_batch(manager, toy, 2, iteration=1), iteration=1)
     assert (stored(toy).launches(), "is late on agent 127.0.0.1 in slow" in log_of(toy)) == (
         5,
