@@ -18,7 +18,7 @@ _JOB_OPTIONS = [
         "--budget",
         type=click.IntRange(0),
         metavar="N",
-        help="Most model launches, failures and stored runs included. Default: that of pestpp-ies.",
+        help="Most model runs, failures and stored runs included. Default: that of pestpp-ies.",
     ),
     click.option(
         "--method",
@@ -53,6 +53,12 @@ _JOB_OPTIONS = [
         is_flag=True,
         default=None,
         help="Take the weights at their word, even if the model cannot fit the data that well.",
+    ),
+    click.option(
+        "--supplied-only",
+        is_flag=True,
+        default=None,
+        help="Keep to the prior's own realizations and their names, and draw no others.",
     ),
     click.option(
         "--verify",

@@ -2,12 +2,13 @@
 
 import ctypes
 import sys
+from contextlib import contextmanager
 
 import pytest
 from runs.launching import assert_right, launch, posix_only, wait_for_end
 
 from pestpp_surrogate import InputError, SurrogateError
-from pestpp_surrogate.runs import windows
+from pestpp_surrogate.runs import processes, windows
 from pestpp_surrogate.runs.commands import command_line, shell_syntax
 
 
@@ -81,6 +82,21 @@ def test_the_limits_of_a_job_object_have_the_layout_that_windows_expects():
     assert (ctypes.sizeof(windows._ExtendedLimits), windows._BasicLimits.flags.offset) == (144, 16)
 
 
+def test_what_a_command_leaves_running_is_held_until_the_last_has_ended(toy, monkeypatch):
+    @contextmanager
+    def noted(pid):
+        with contained(pid):
+            events.append("opened")
+            yield
+        events.append("closed")
+
+    events, contained = [], processes._contained
+    monkeypatch.setattr(processes, "_contained", noted)
+    toy.commands *= 2
+    assert_right(toy, launch(toy, 1))
+    assert events == ["opened", "opened", "closed", "closed"]
+
+
 @pytest.mark.slow
 def test_a_killed_run_takes_its_orphaned_descendants_along(toy, tmp_path):
     card = tmp_path / "pid"
@@ -102,7 +118,8 @@ def test_training_leaves_the_models_environment_alone(toy, monkeypatch, tmp_path
     monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
     seen = tmp_path / "seen.txt"
     toy.hook = f"print(sorted(os.environ), file=open({str(seen)!r}, 'a'))\n"
-    screen = toy.write().cli("case.pst", "--budget", 24, "--method", "de", "--reals", 4)
+    toy.write().put("case_kldnn.toml", "surrogate = 'kernel'\n[paper]\nsteps = 5\nwidth = 4")
+    screen = toy.cli("case.pst", "--budget", 24, "--method", "de", "--reals", 4)
     first, *later = seen.read_text().splitlines()
     assert len(later) == 23 and set(later) == {first}
     assert "HDF5_PLUGIN_PATH" not in first
