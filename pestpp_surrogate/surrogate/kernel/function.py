@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from ...arrays import Floats, Ints
+from ...errors import SurrogateError
 
 CONSTANT = 10.0
 """Large against the other terms, so that the level of an output is left to the runs."""
@@ -39,11 +40,14 @@ class Kernel:
     def inverse_and_log_determinant(
         self, gram: Floats, slack: Floats | float = 0.0
     ) -> tuple[Floats, float]:
-        """Of the kernel matrix of the runs, with `slack` added to its diagonal."""
+        return inverse_and_log_determinant(self.matrix(gram, slack))
+
+    def matrix(self, gram: Floats, slack: Floats | float = 0.0) -> Floats:
+        """Of the runs, with `slack` added to its diagonal."""
         matrix = self(gram, gram.diagonal(), gram.diagonal())
         # Rounding errors grow with the matrix; the floor keeps it positive definite.
         matrix[np.diag_indices_from(matrix)] += max(self.nugget, 1e-13 * matrix.trace()) + slack
-        return inverse_and_log_determinant(matrix)
+        return matrix
 
 
 def inverse_and_log_determinant(matrix: Floats) -> tuple[Floats, float]:
@@ -53,6 +57,11 @@ def inverse_and_log_determinant(matrix: Floats) -> tuple[Floats, float]:
         root, failure = scipy.linalg.lapack.dpotrf(steadied, lower=True)
         if not failure:
             break
+    if failure or not np.isfinite(root.diagonal()).all():
+        raise SurrogateError(
+            "the surrogate cannot be fitted: the runs hold values that are not finite, or too far "
+            "apart. Look for nonsense in the last .obs.csv file, and list it in missing_values."
+        )
     lower = scipy.linalg.lapack.dpotri(root, lower=True)[0]
     return lower + np.tril(lower, -1).T, 2 * float(np.log(root.diagonal()).sum())
 
@@ -72,12 +81,18 @@ class ExactFit:
     """The coefficients c = K^-1 y of a kernel regression, and the same without some runs."""
 
     inverse: Floats
-    targets: Floats
+    coefficients: Floats
     realizations: Ints
 
-    @cached_property
-    def coefficients(self) -> Floats:
-        return self.inverse @ self.targets
+    @classmethod
+    def of(cls, matrix: Floats, inverse: Floats, targets: Floats, realizations: Ints) -> "ExactFit":
+        """An output that is nearly linear gives K a condition number of 1e12. K^-1 y then misses
+        the runs in its fifth digit, and by another amount on each kind of processor. One step of
+        refinement removes that."""
+        coefficients = inverse @ targets
+        return cls(
+            inverse, coefficients + inverse @ (targets - matrix @ coefficients), realizations
+        )
 
     @cached_property
     def errors(self) -> Floats:

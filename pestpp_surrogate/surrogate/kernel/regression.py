@@ -21,7 +21,9 @@ class KernelFit:
 
     @cached_property
     def _exact(self) -> ExactFit:
-        return ExactFit(self.runs.inverse, self.runs.eta, self.runs.realizations)
+        runs = self.runs
+        matrix = runs.kernel.matrix(runs.gram, runs.slack)
+        return ExactFit.of(matrix, runs.inverse, runs.eta, runs.realizations)
 
     @property
     def errors(self) -> Floats:

@@ -124,7 +124,8 @@ class NetworkFit:
         matrix[np.diag_indices_from(matrix)] += (
             max(self.nugget, 1e-13 * matrix.trace()) + runs.slack
         )
-        return ExactFit(inverse_and_log_determinant(matrix)[0], runs.eta, runs.realizations)
+        inverse = inverse_and_log_determinant(matrix)[0]
+        return ExactFit.of(matrix, inverse, runs.eta, runs.realizations)
 
     def trial_error(self) -> float:
         """Of the first fold that has recent runs, in units of the noise."""
