@@ -18,6 +18,7 @@ from .job.scenario import run_scenario
 from .pest.control import ControlFile
 from .pest.to_pyemu import as_pst, as_table
 from .report.checks import as_table as checks_table
+from .report.forecasts import ForecastEnsemble
 from .text import control_path
 
 if TYPE_CHECKING:
@@ -41,6 +42,15 @@ class Result:
     runs: dict[str, int]
     surrogate: "Surrogate | None"
     _control: ControlFile = field(repr=False)
+    forecasts: pyemu.ObservationEnsemble | None = None
+    """Every output with no weight: real runs, repeated with draws of the model's error. It is not
+    model output. None if noptmax asked for no posterior."""
+    _ensemble: ForecastEnsemble | None = field(default=None, repr=False)
+
+    @cached_property
+    def bands(self) -> pd.DataFrame | None:
+        """The mean, sd and 95% band of each of the `forecasts`, with the columns of the summary."""
+        return self._ensemble and self._ensemble.table(list(self._ensemble.names), {})
 
     @cached_property
     def figures(self) -> "dict[str, Figure]":
@@ -93,21 +103,26 @@ def run(
             owner, pd.DataFrame(finished.predicted, ensemble.labels, outputs)
         )
         surrogate = Surrogate._of(finished.surrogate)
+    forecasts = finished.forecasts
+    phi = phi_of(case, finished.weights, ensemble.outputs)
     return Result(
-        pyemu.ParameterEnsemble(
+        parameters=pyemu.ParameterEnsemble(
             owner, pd.DataFrame(ensemble.rows, ensemble.labels, control.parameters.names)
         ),
-        pyemu.ObservationEnsemble(
+        observations=pyemu.ObservationEnsemble(
             owner, pd.DataFrame(ensemble.outputs, ensemble.run_labels, outputs)
         ),
-        predicted,
-        pd.Series(
-            phi_of(case, finished.weights, ensemble.outputs), ensemble.run_labels, name="phi"
+        predicted=predicted,
+        phi=pd.Series(phi, ensemble.run_labels, name="phi"),
+        checks=checks_table(finished.checks),
+        runs=finished.runs,
+        surrogate=surrogate,
+        _control=control,
+        forecasts=forecasts
+        and pyemu.ObservationEnsemble(
+            owner, pd.DataFrame(forecasts.rows, forecasts.labels, forecasts.names)
         ),
-        checks_table(finished.checks),
-        finished.runs,
-        surrogate,
-        control,
+        _ensemble=forecasts,
     )
 
 

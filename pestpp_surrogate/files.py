@@ -13,7 +13,7 @@ import numpy as np
 
 from .errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PARTIAL_SUFFIX = ".partial"
 _Result = TypeVar("_Result")
 

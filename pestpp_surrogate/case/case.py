@@ -1,6 +1,6 @@
 """A case that has been read, with what follows from it: the method, the prior and the problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..cores import serial_algebra
 from ..inverse.auto.method import Auto
+from ..inverse.layout import Layout
 from ..inverse.method import Method
 from ..inverse.paper import Paper
-from ..inverse.problem import Data, Layout, Problem
+from ..inverse.problem import Data, Problem
 from ..pest.budget import default_budget
 from ..pest.control import ControlFile
 from ..pest.noise import Noise
@@ -90,7 +91,7 @@ class Case:
         return self._places[1]
 
     def error_sizes(self, weights: Floats) -> ErrorSizes:
-        return error_sizes(self.noise, weights, self.adapts_weights)
+        return error_sizes(self.noise, weights, self.adapts_weights, self._places[0].families)
 
     def data(self, weights: Floats) -> Data:
         sizes = self.error_sizes(weights)
@@ -98,9 +99,16 @@ class Case:
 
     def problem(self, weights: Floats) -> Problem:
         observations, sizes = self.control.observations, self.error_sizes(weights)
-        return problem_of(
-            self.prior, observations, self.noise, self.data(weights), sizes, self.extras
+        data = data_of(observations, self.noise, sizes, self._places[0], self.extras)
+        problem = problem_of(self.prior, observations, self.noise, data, sizes, self.extras)
+        return replace(
+            problem, supplied=self.named_realizations, is_noisy=not self.noise.is_noiseless
         )
+
+    @property
+    def named_realizations(self) -> int | None:
+        """How many there are, if the model is to run under no other names."""
+        return len(self.prior.labels) if self.settings.supplied_only else None
 
     def saved(
         self, problem: Problem, weights: Floats, surrogate: Surrogate, realizations: Ints

@@ -1,7 +1,7 @@
 """Turns the observations, their weights and our settings into the arrays of an inverse problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ import scipy.sparse.csgraph
 
 from ..arrays import Floats, Ints, Mask
 from ..errors import Faults
-from ..inverse.problem import Data, Layout, Measurements, Problem
+from ..inverse.layout import Layout
+from ..inverse.problem import Data, Measurements, Problem
 from ..pest.noise import Noise
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
 from ..pest.places import observation_places
 from ..pest.validation import held_back
-from ..settings import Settings
+from ..settings import Limit, Settings
 from .pool import Pool
 
 _SAMPLING_ERROR = 1.5
@@ -35,6 +36,8 @@ class Extras:
     """The stated one, or an empty text."""
     validation: Mask | bool = False
     """The measurements that are held back, to score forecasts on."""
+    limits: dict[str, Limit] = field(default_factory=dict)
+    """By the name of a forecast."""
 
 
 def load_extras(parameters: Parameters, observations: Observations, settings: Settings) -> Extras:
@@ -58,6 +61,17 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     with faults.gathering():
         validation = held_back(observations, settings.validation)
 
+    limits = by_observation(settings.limits, None, "limits")
+    is_limited = np.array([limit is not None for limit in limits], bool)
+    for pattern, limit in settings.limits.items():
+        matched = observations.matching(pattern)
+        if matched.any() and (observations["weight"][matched] > 0).all():
+            faults.add(f"setting limits: '{pattern}' has a weight. Name a forecast, with weight 0.")
+        if limit.lowest is None and limit.highest is None:
+            faults.add(f"setting limits: '{pattern}' has no limit. Give lowest, highest or both.")
+    is_limited &= observations["weight"] == 0
+    limited = dict(zip(observations.names[is_limited], limits[is_limited], strict=True))
+
     given = {name.lower(): measurement for name, measurement in settings.measurements.items()}
     adjustable, where = parameters.names[parameters.adjustable], "setting measurements"
     faults.name(
@@ -70,7 +84,7 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     faults.name(wrong, where, "log parameters that are not positive", "Give native values.")
     faults.stop_if_any()
     measurements = Measurements(columns, parameters.transform(values, columns), sd)
-    return Extras(measurements, variances.astype(float), kinds, validation)
+    return Extras(measurements, variances.astype(float), kinds, validation, limited)
 
 
 @dataclass(frozen=True)

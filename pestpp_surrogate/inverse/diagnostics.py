@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Floats, in_parts
 from ..prior.expansion import principal_axes
 from ..surrogate.blend import Surrogate
-from ..surrogate.training import Runs, Validation
+from ..surrogate.training import FEWEST_RUNS, Runs, Validation
 
 _LEADING = 5
 """Directions along which the range of the runs is taken. Along many, any new point is outside."""
@@ -29,11 +29,11 @@ def share_outside(values: Floats, runs: Runs) -> float:
 
 
 def unexplained_share(surrogate: Surrogate, other: Validation | None = None) -> float:
-    """The held-out error variance of the weighted outputs, over their variance among the first
-    runs, which are the prior's. Each output counts by how far it rises above its noise, up to a
+    """The held-out error variance of the weighted outputs, over their variance among the prior
+    runs. Each output counts by how far it rises above its noise, up to a
     limit. The errors are the surrogate's, or those of an `other` on the same runs."""
     runs, columns = surrogate.runs, surrogate.weighted
-    earliest = runs.outputs[~runs.recent] if (~runs.recent).sum() >= 10 else runs.outputs
+    earliest = runs.outputs[runs.is_prior] if runs.is_prior.sum() >= FEWEST_RUNS else runs.outputs
     variance = earliest[:, columns].var(axis=0)
     total = variance + surrogate.noise_sd[columns] ** 2
     squares = surrogate.error_sd[columns] ** 2

@@ -4,23 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, in_parts
+from ..arrays import Floats, evenly, in_parts
 from ..surrogate.blend import Surrogate
-from ..surrogate.kernel.function import inverse_and_log_determinant
 from ..surrogate.training import Validation
-from .auto.losses import draws_with_error
-from .auto.prediction import noise_blocks, predict_data
-from .auto.step import first_steps
 from .diagnostics import unexplained_share
-from .method import Delivery
-from .model_error import ModelError, prior_widening
-from .problem import Draws, Problem
+from .error.backtest import Misses, back_test, folds_of
+from .error.covariance import ResidualLaw
+from .linearization import Residuals, linearize
+from .method import Delivery, Method, Resampled
+from .problem import Problem
 from .rounds import Iteration
+from .spread import lost_beside, lost_to_the_fit
 
 _FEWEST_TEST_RUNS = 10
 """Real runs of the posterior that are needed to judge the surrogate's error bars."""
-_MOST_RESAMPLED = 30
-"""Realizations that are conditioned once more; enough for the shift of their mean."""
+_MOST_RESAMPLED, _MOST_MEASURED = 30, 100
+"""Realizations that are conditioned once more, and whose spread is measured."""
 _PROOF_OF_WIDTH = 5.0
 """The gain in log evidence that a wider prior must bring. Chance gives it once in a thousand."""
 
@@ -32,6 +31,8 @@ class Evidence:
     realizations: int
     never_moved: int
     never_run: int
+    left_out: float
+    """The share of the realizations with a run that were dropped for their fit."""
     surrogate_error: float
     """On new draws, as a share of the outputs' prior sd."""
     error_in_noise: float
@@ -48,127 +49,114 @@ class Evidence:
     shift: float
     """Of the posterior mean when the latest runs are learned too, in posterior sd."""
     collapse: float
-    """The share of the prior's variance that is lost beyond what the data can account for."""
+    """The share of the variance that is lost beyond what the data can account for."""
+
+
+@dataclass(frozen=True)
+class BackTest:
+    """Of the weighted observations."""
+
+    sites: Misses
+    ends: Misses
 
 
 def gather_evidence(
-    problem: Problem, last: Iteration, surrogate: Surrogate, iterates: bool
-) -> Evidence:
-    """`surrogate` is trained on all runs. Unless the method `iterates`, it had one of its own."""
-    delivery, proposal = last.delivery, last.round.proposal
+    problem: Problem, method: Method, last: Iteration, surrogate: Surrogate
+) -> tuple[Evidence, BackTest]:
+    """`surrogate` is of the weighted outputs, and trained on all runs."""
+    delivery, proposal, data = last.delivery, last.round.proposal, problem.data
     assert delivery is not None
-    coverage, sets, width = _left_out(problem, surrogate, proposal.model_error)
-    shift, collapse = np.nan, 0.0
-    if iterates:
-        draws, values = _some_delivered(problem, last)
-        shift = _shift(problem, delivery, surrogate, draws, values)
-        collapse = _collapse(problem, draws, values)
-    return Evidence(
-        len(delivery.realizations),
-        len(delivery.never_moved),
-        int(np.sum(delivery.runs < 0)),
-        float(np.sqrt(unexplained_share(surrogate, None if iterates else proposal.validation))),
-        float(np.sqrt(np.mean(proposal.validation.errors**2))),
-        _error_bars(problem, last),
-        proposal.outside,
-        1 - float(proposal.converged.mean()),
-        coverage,
-        sets,
-        width,
-        shift,
-        collapse,
+    error, count = proposal.model_error, len(data.weighted)
+    linear = linearize(problem.prior, surrogate, surrogate.weighted)
+    counted = data.is_equality & ~np.isin(np.arange(count), error.absent)
+    residuals = linear.in_noise(data.plain_likelihood, data.observed[data.weighted])
+    allowed = (error.covariance or error.noise(count)).without(~counted)
+    layout = data.layout.take(data.weighted)
+    folds = folds_of(layout)
+    tested = BackTest(
+        *(
+            back_test(residuals, allowed, allowed, [fold & counted for fold in kind])
+            for kind in (folds.sites, [folds.ends])
+        )
     )
+    is_inside = np.abs(tested.sites.corrected) < 1.96 * tested.sites.sd
+    sites = np.unique(layout.series[counted], return_inverse=True)[1]
+    by_site = np.bincount(sites, is_inside[counted]) / np.bincount(sites)
+
+    some = evenly(np.arange(len(delivery.realizations)), _MOST_RESAMPLED)
+    again = method.resample(problem, surrogate, error, delivery.realizations[some])
+    collapse = np.nan
+    if again and not again.is_paired:
+        collapse = lost_beside(delivery.values, again.values)
+    elif counted.any():
+        few = delivery.take(evenly(np.arange(len(delivery.realizations)), _MOST_MEASURED))
+        law = ResidualLaw.of(residuals.loadings[data.is_equality], allowed.take(data.is_equality))
+        draws = error.draws(problem, few.realizations)
+        collapse = lost_to_the_fit(problem, draws, few.values, law, linear.axes)
+
+    ran = {run.realization for run in last.outcome.history.runs if run.iteration > 0}
+    dropped = len(ran.intersection(delivery.left_out.tolist()))
+    own_validation = None if method.iterates else proposal.validation
+    evidence = Evidence(
+        realizations=len(delivery.realizations),
+        never_moved=len(delivery.never_moved),
+        never_run=int(np.sum(delivery.runs < 0)),
+        left_out=dropped / max(dropped + int(np.sum(delivery.runs >= 0)), 1),
+        surrogate_error=float(np.sqrt(unexplained_share(surrogate, own_validation))),
+        error_in_noise=float(np.sqrt(np.mean(proposal.validation.errors**2))),
+        error_bars=_error_bars(problem, last),
+        outside=proposal.outside,
+        unconverged=1 - float(proposal.converged.mean()),
+        left_out_coverage=float(by_site.mean()) if len(by_site) else np.nan,
+        left_out_sets=len(by_site),
+        prior_width=_prior_width(residuals, residuals.law(allowed)),
+        shift=_shift(problem, delivery, delivery.values[some], again) if again else np.nan,
+        collapse=collapse,
+    )
+    return evidence, tested
 
 
 def real_and_predicted(problem: Problem, last: Iteration) -> tuple[Floats, Floats, Floats]:
-    """The weighted outputs of the last iteration's runs, and the mean and sd foreseen for them."""
+    """The weighted outputs of the last iteration's runs, and the mean and sd foreseen for them. A
+    missing value stands where it was foreseen."""
     proposal, outcome, weighted = last.round.proposal, last.outcome, problem.data.weighted
     rows = np.flatnonzero(np.isin(proposal.realizations, list(outcome.usable)))
-    runs = [outcome.history[outcome.usable[number]] for number in proposal.realizations[rows]]
-    real = np.array([run.outputs[weighted] for run in runs]).reshape(len(runs), len(weighted))
+    real = outcome.history.outputs(
+        map(outcome.usable.__getitem__, proposal.realizations[rows]), weighted
+    )
     columns = np.arange(len(weighted)) if proposal.predicted.shape[1] == len(weighted) else weighted
-    return real, proposal.predicted[rows][:, columns], proposal.predicted_sd[rows][:, columns]
+    predicted, sd = proposal.predicted[rows][:, columns], proposal.predicted_sd[rows][:, columns]
+    return np.where(np.isnan(real), predicted, real), predicted, sd
 
 
 def _error_bars(problem: Problem, last: Iteration) -> float:
     real, predicted, sd = real_and_predicted(problem, last)
-    noise_sd, validation = (
-        problem.data.error_sd[problem.data.weighted],
-        last.round.proposal.validation,
-    )
+    noise_sd = problem.data.error_sd[problem.data.weighted]
+    validation = last.round.proposal.validation
     if len(real) >= _FEWEST_TEST_RUNS:
         validation = Validation((real - predicted) / noise_sd, sd / noise_sd)
     # An error within the noise does no harm, whatever bar was claimed for it.
     return float(np.mean(np.abs(validation.errors) <= np.maximum(1.96 * validation.sd, 1.0)))
 
 
-def _left_out(
-    problem: Problem, surrogate: Surrogate, error: ModelError
-) -> tuple[float, int, float]:
-    """Leaves out each site in turn, and conditions on the rest with the linearized surrogate. With
-    P the inverse covariance of all residuals r, the site s is missed by (P_ss)^-1 (P r)_s, and
-    (P_ss)^-1 is the covariance that was expected of that."""
-    prediction, series = (
-        predict_data(problem, surrogate),
-        problem.data.layout.series[problem.data.weighted],
-    )
-    learned = {int(rows[0]): covariance for rows, covariance in error.blocks}
-    inside, widths = [], [1.0]
-    for rows, noise in noise_blocks(problem):
-        explained, rest = prediction.covariances(rows)
-        rest += noise + learned.get(int(rows[0]), 0.0)
-        precision = inverse_and_log_determinant(explained + rest)[0]
-        solved = precision @ prediction.residual[rows]
-        for site in _sites(series[rows]):
-            expected = np.linalg.inv(precision[np.ix_(site, site)])
-            inside.append(np.mean((expected @ solved[site]) ** 2 < 1.96**2 * expected.diagonal()))
-        widening = prior_widening(prediction.residual[rows], explained, rest)
-        widths.append(np.sqrt(widening.factor) if widening.gain > _PROOF_OF_WIDTH else 1.0)
-    return float(np.mean(inside)) if inside else np.nan, len(inside), max(widths)
+def _prior_width(residuals: Residuals, law: ResidualLaw) -> float:
+    wider = law.widened(residuals.values)
+    gain = wider.log_evidence(residuals.values) - law.log_evidence(residuals.values)
+    return float(np.sqrt(wider.widening)) if gain > _PROOF_OF_WIDTH else 1.0
 
 
-def _sites(series: Ints) -> list[Ints]:
-    """With a single site there is nothing else to condition on, so it is cut into quarters."""
-    sites: list[Ints] = [np.flatnonzero(series == number) for number in np.unique(series)]
-    return sites if len(sites) > 1 else [part for part in np.array_split(sites[0], 4) if len(part)]
-
-
-def _some_delivered(problem: Problem, last: Iteration) -> tuple[Draws, Floats]:
-    """Their draws, and their posterior values."""
-    delivery, proposal = last.delivery, last.round.proposal
-    assert delivery is not None
-    draws = draws_with_error(problem, proposal.realizations, proposal.model_error, proposal.extras)
-    rows = np.flatnonzero(np.isin(draws.realizations, delivery.realizations))[:_MOST_RESAMPLED]
-    draws = draws.take(rows)
-    return draws, delivery.values[np.searchsorted(delivery.realizations, draws.realizations)]
-
-
-def _collapse(problem: Problem, draws: Draws, values: Floats) -> float:
-    """Each datum can remove the variance of one latent direction at most. Steps within the span of
-    few runs remove more, as a smoother's do. The paper's methods take no such steps."""
-    before, after = (
-        float(latent.var(axis=0, ddof=1).sum())
-        for latent in (draws.anchors, problem.prior.latent(values))
-    )
-    data = len(problem.data.weighted) + len(problem.measurements.columns)
-    return max(before - after - data, 0.0) / before
-
-
-def _shift(
-    problem: Problem, delivery: Delivery, surrogate: Surrogate, draws: Draws, values: Floats
-) -> float:
-    """Conditions some of the same draws anew. What is left after the scatter of their own moves is
-    taken out is the part that all share."""
-    rng = np.random.default_rng([problem.seed, 6])
-    moves = problem.prior.values(first_steps(problem, surrogate, draws, 1.0, rng).latent)
-    moves -= values
+def _shift(problem: Problem, delivery: Delivery, values: Floats, again: Resampled) -> float:
+    """What is left of the moves when their own scatter is taken out is the part that all share."""
     variance = np.concatenate(
-        [delivery.values[:, part].var(axis=0, ddof=1) for part in in_parts(moves.shape[1], 10_000)]
+        [delivery.values[:, part].var(axis=0, ddof=1) for part in in_parts(values.shape[1], 10_000)]
     )
-    shared = moves.mean(axis=0) ** 2 - moves.var(axis=0, ddof=1) / len(moves)
+    if again.is_paired:
+        moves = again.values - values
+        shared = moves.mean(axis=0) ** 2 - moves.var(axis=0, ddof=1) / len(moves)
+    else:
+        shared = (again.values.mean(axis=0) - delivery.values.mean(axis=0)) ** 2
+        shared -= variance / len(delivery.values)
     varying = variance > 1e-20 * problem.prior.sd**2
-    return (
-        float(np.sqrt(max(np.mean(shared[varying] / variance[varying]), 0.0)))
-        if varying.any()
-        else np.nan
-    )
+    if not varying.any():
+        return np.nan
+    return float(np.sqrt(max(np.mean(shared[varying] / variance[varying]), 0.0)))

@@ -1,5 +1,6 @@
 """The usable runs of a job so far."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,9 +21,11 @@ class Run:
     outputs: Floats
     """As the model gave them."""
     cleaned: Floats
-    """With NaN for nonsense in the outputs that have no weight."""
+    """With NaN for each missing value, such as the flag of a dry cell."""
     is_prior: bool = False
     """Whether the values are the realization's own prior draw."""
+    is_reused: bool = False
+    """Whether another tool made it."""
 
     @classmethod
     def of(
@@ -44,6 +47,8 @@ class History:
     runs; it is then sorted with the best fit last."""
 
     runs: tuple[Run, ...] = ()
+    failed: tuple[Floats, ...] = ()
+    """The parameter values of the runs that gave no output."""
 
     def __len__(self) -> int:
         return len(self.runs)
@@ -51,24 +56,23 @@ class History:
     def __getitem__(self, position: int) -> Run:
         return self.runs[position]
 
-    def extended(self, runs: list[Run]) -> "History":
-        return History((*self.runs, *runs))
+    def extended(self, runs: list[Run], failed: Iterable[Floats] = ()) -> "History":
+        kept = (values.astype(precision_for(len(values))) for values in failed)
+        return History((*self.runs, *runs), (*self.failed, *kept))
+
+    def outputs(self, positions: Iterable[int], columns: Ints) -> Floats:
+        """With NaN for missing values."""
+        return np.array([self[at].cleaned[columns] for at in positions]).reshape(-1, len(columns))
 
     def training_runs(self, columns: Ints) -> Runs:
-        """Nonsense in an output is replaced by that output's median."""
-        outputs = np.array([run.cleaned[columns] for run in self.runs]).reshape(-1, len(columns))
-        for column in np.flatnonzero(np.isnan(outputs).any(axis=0)):
-            missing = np.isnan(outputs[:, column])
-            outputs[missing, column] = (
-                0.0 if missing.all() else np.median(outputs[~missing, column])
-            )
         iteration = np.array([run.iteration for run in self.runs], int)
         recent = np.sum((iteration > 0) & (iteration >= iteration.max(initial=0) - 1))
         if not recent:
             recent = len(self) if all(run.is_prior for run in self.runs) else len(self) // 2
         return Runs(
             np.array([run.values for run in self.runs]),
-            outputs,
+            self.outputs(range(len(self)), columns),
             np.array([run.realization for run in self.runs], int),
             np.arange(len(self)) >= len(self) - max(recent, _FEWEST_RECENT),
+            np.array([run.is_prior for run in self.runs], bool),
         )

@@ -9,6 +9,11 @@ import scipy.linalg
 from ..arrays import Floats, Ints, Mask
 from ..prior.expansion import Expansion
 from ..surrogate.transforms import Transforms
+from .error.covariance import ErrorCovariance
+
+_MISSING_MISFIT = 9.0
+"""A run that leaves a measured well dry misses it by 3 sd. It then loses to a run that fits, but
+the other wells decide where no run can."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,10 @@ class Likelihood:
     """(realizations, observations), infinite on the open side of an inequality."""
     correlated: list[tuple[Ints, Floats]] = field(default_factory=list)
     """Observations with correlated errors, and the Cholesky factor of their correlation."""
+    error: ErrorCovariance | None = None
+    """Of the noise and the model's error together, in units of the noise."""
+    absent: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Observations that have no say."""
 
     def take(self, realizations: np.ndarray) -> "Likelihood":
         return replace(self, lower=self.lower[realizations], upper=self.upper[realizations])
@@ -31,16 +40,34 @@ class Likelihood:
         return replace(self, lower=self.lower + offsets, upper=self.upper + offsets)
 
     def whiten(self, rows: Floats) -> Floats:
+        """Rows of residuals, as rows whose squares add up to their misfit."""
+        whitened = self.in_noise(rows * self._has_say)
+        return whitened if self.error is None else self.error.whiten(whitened.T).T
+
+    @property
+    def _has_say(self) -> Mask:
+        return ~np.isin(np.arange(len(self.weights)), self.absent)
+
+    def in_noise(self, rows: Floats) -> Floats:
+        """In units in which the noise is independent, with an sd of one."""
         whitened = rows * self.weights
         for columns, root in self.correlated:
             solved = scipy.linalg.solve_triangular(root, whitened[:, columns].T, lower=True)
             whitened[:, columns] = solved.T
         return whitened
 
+    def from_noise(self, rows: Floats) -> Floats:
+        """The inverse of `in_noise`."""
+        coloured = rows.copy()
+        for columns, root in self.correlated:
+            coloured[:, columns] = rows[:, columns] @ root.T
+        return coloured / self.weights
+
     def misfit(self, outputs: Floats) -> Floats:
-        """Of realization i, for row i of `outputs`."""
-        residuals = outputs - np.clip(outputs, self.lower, self.upper)
-        return np.sum(self.whiten(residuals) ** 2, axis=1)
+        """Of realization i, for row i of `outputs`. NaN stands for a missing value."""
+        residuals = np.nan_to_num(outputs - np.clip(outputs, self.lower, self.upper))
+        missing = np.sum(np.isnan(outputs) & self._has_say, axis=1)
+        return np.sum(self.whiten(residuals) ** 2, axis=1) + _MISSING_MISFIT * missing
 
     def with_independent_error(self, variance: Floats, normal: Floats) -> "Likelihood":
         """Adds an error to the weights and, by the draws in `normal`, to the targets (eq. 13)."""
@@ -53,45 +80,14 @@ class Likelihood:
         widened = replace(self, weights=weights, correlated=correlated)
         return widened.shifted(normal * np.sqrt(variance))
 
-    def correlation(self, columns: Ints) -> Floats:
-        """Of the errors of these observations."""
-        matrix, position = np.eye(len(columns)), np.full(len(self.weights), -1)
-        position[columns] = np.arange(len(columns))
-        for block, root in self.correlated:
-            inside = position[block] >= 0
-            at = position[block[inside]]
-            matrix[np.ix_(at, at)] = root[inside] @ root[inside].T
-        return matrix
-
-    def with_correlated_error(
-        self, blocks: list[tuple[Ints, Floats]], normal: Floats
-    ) -> "Likelihood":
-        """As `with_independent_error`, for covariances in units of the present error's sd."""
-        weights, offsets, correlated = self.weights.copy(), np.zeros(normal.shape), []
-        for columns, covariance in blocks:
-            size, axes = np.linalg.eigh(covariance)
-            root = axes * np.sqrt(size.clip(0)) @ axes.T
-            offsets[:, columns] = normal[:, columns] @ root / self.weights[columns]
-            total = self.correlation(columns) + covariance
-            sd = np.sqrt(total.diagonal())
-            weights[columns] /= sd
-            correlated.append((columns, np.linalg.cholesky(total / np.outer(sd, sd))))
-        for columns, _ in self.correlated:
-            rest = columns[
-                ~np.isin(columns, np.concatenate([columns[:0], *(c for c, _ in blocks)]))
-            ]
-            if len(rest) > 1:
-                correlated.append((rest, np.linalg.cholesky(self.correlation(rest))))
-        return replace(self, weights=weights, correlated=correlated).shifted(offsets)
-
-    def transformed(self, transforms: Transforms, observed: Floats) -> "Likelihood":
-        """Linearized about the observed values. Noise is carried over as a shift, since a noisy
-        value may lie where the transform does not reach."""
+    def transformed(self, transforms: Transforms, fitted: Floats) -> "Likelihood":
+        """Linearized about the values that a good fit would give. Noise is carried over as a shift,
+        since a noisy value may lie where the transform does not reach."""
         changed = transforms.changed
-        sd = transforms.forward_sd(observed, 1 / self.weights)
+        sd = transforms.forward_sd(fitted, 1 / self.weights)
 
         def moved(limits: Floats) -> Floats:
-            shifted = transforms.forward(observed) + (limits - observed) * self.weights * sd
+            shifted = transforms.forward(fitted) + (limits - fitted) * self.weights * sd
             is_limit = self.lower != self.upper
             return np.where(
                 changed, np.where(is_limit, transforms.forward(limits), shifted), limits
@@ -100,23 +96,13 @@ class Likelihood:
         weights = np.where(changed, 1 / sd, self.weights)
         return replace(self, weights=weights, lower=moved(self.lower), upper=moved(self.upper))
 
-    def reduce(self, basis: Expansion, columns: Ints, error: Floats | None = None) -> "Terms":
-        """The same loss as a function of eta. `columns` places the observations in `basis`;
-        `error` is the covariance of the surrogate's error in eta."""
+    def reduce(self, basis: Expansion, columns: Ints) -> "Terms":
+        """The same loss as a function of eta. `columns` places the observations in `basis`."""
         loadings, mean = basis.loadings(columns), basis.mean[columns]
         equal = (self.lower == self.upper).all(axis=0)
         axes, matrix = np.linalg.qr(self.whiten(loadings.T * equal).T)
         targets = self.whiten(np.where(equal, self.lower, mean) - mean) @ axes
-        weights = self.weights[~equal]
-        if error is not None:
-            # The root of I + M E M', by QR, since the product may be too stiff to factor.
-            size, vectors = np.linalg.eigh(error)
-            stacked = np.vstack([np.eye(len(matrix)), (matrix @ vectors * np.sqrt(size.clip(0))).T])
-            root = scipy.linalg.qr(stacked, mode="r")[0][: len(matrix)].T
-            matrix = scipy.linalg.solve_triangular(root, matrix, lower=True)
-            targets = scipy.linalg.solve_triangular(root, targets.T, lower=True).T
-            variance = np.einsum("ij,ij->i", loadings[~equal] @ error, loadings[~equal])
-            weights = 1 / np.sqrt(weights**-2.0 + variance)
+        weights = np.where(self._has_say, self.weights, 1e-9 * self.weights)[~equal]
         return Terms(
             np.vstack([matrix, loadings[~equal] * weights[:, None]]),
             np.hstack([targets, (self.lower - mean)[:, ~equal] * weights]),
@@ -135,6 +121,22 @@ class Terms:
     @cached_property
     def is_equality(self) -> Mask:
         return (self.lower == self.upper).all(axis=0)
+
+    def with_error(self, covariance: Floats) -> "Terms":
+        """For an x that is known only up to an error with this covariance."""
+        size, vectors = np.linalg.eigh(covariance)
+        errors, equal = self.matrix @ vectors * np.sqrt(size.clip(0)), self.is_equality
+        # The root of I + M E M', by QR, since the product may be too stiff to factor.
+        stacked = np.vstack([np.eye(equal.sum()), errors[equal].T])
+        root = scipy.linalg.qr(stacked, mode="r")[0][: equal.sum()].T
+        sd = np.sqrt(1 + np.sum(errors**2, axis=1))
+
+        def widened(rows: Floats) -> Floats:
+            found = rows / sd[:, None]
+            found[equal] = scipy.linalg.solve_triangular(root, rows[equal], lower=True)
+            return found
+
+        return Terms(widened(self.matrix), widened(self.lower.T).T, widened(self.upper.T).T)
 
     def joined(self, other: "Terms") -> "Terms":
         """The sum of both losses, for x followed by the other's x."""

@@ -1,16 +1,18 @@
 """What a method does in each iteration, and what passes between it and the loop (rounds.py)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
+from ..surrogate.blend import Surrogate
 from ..surrogate.kernel.tuning import Tuning
 from ..surrogate.training import Validation
 from ..surrogate.transforms import Transforms
+from .error.model_error import ModelError
 from .history import History
-from .model_error import ModelError
 from .plan import Plan, Resources
 from .problem import Problem
 
@@ -21,7 +23,7 @@ class Proposal:
 
     realizations: Ints
     values: Floats
-    """Of the parameters, before they are held within the bounds."""
+    """Of the parameters, as they are to be run."""
     converged: Mask
     predicted: Floats
     predicted_sd: Floats
@@ -32,6 +34,8 @@ class Proposal:
     """The share that lies outside the range of the training runs."""
     expected_error: Floats = field(default_factory=lambda: np.zeros(0))
     """The misfit that the surrogate's error is expected to add to each."""
+    expected_loss: Floats = field(default_factory=lambda: np.zeros(0))
+    """With that error. For samples of the surrogate's posterior, their misfit there."""
     is_correction: Mask = field(default_factory=lambda: np.zeros(0, bool))
     """Whether each stepped from its own run."""
     model_error: ModelError = field(default_factory=ModelError)
@@ -39,9 +43,11 @@ class Proposal:
     transforms: Transforms | None = None
     """Of the weighted outputs."""
     extras: int = 0
-    """How many of the realizations, at the end, were added by `Plan.extras`."""
-    by_misfit: bool = False
-    """Whether steps are judged by their misfit alone, as those recorded in format 1 were."""
+    """How many of the realizations, at the end, get no run in this pass or the next."""
+    unheld: Floats | None = None
+    """The values before they were held within the bounds, if any had to be."""
+    has_learned: bool = False
+    """Whether the surrogate was so good that more new draws would change nothing that matters."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,8 @@ class Round:
     budget: int
     later: Plan
     """What was planned to follow, under that budget."""
+    judge: "Judge | None" = None
+    """For a round that an earlier release made, and that must end as it did then."""
 
 
 @dataclass(frozen=True)
@@ -68,32 +76,33 @@ class Position:
     caution: float = 1.0
     """Its own factor on the expected error of a step; it rises with each step that is refused."""
 
+    def unheld(self, history: History) -> Floats:
+        return history[self.run].values if self.values is None else self.values
+
 
 @dataclass(frozen=True)
-class Progress:
+class Standing:
     """What the real runs have shown so far."""
 
     positions: dict[int, Position] = field(default_factory=dict)
-    stuck: frozenset[int] = frozenset()
-    """Outliers that their last step did not help. They start again."""
-    widening: float = 1.0
-    caution: float = 1.0
-    """The factors on the expected error of a first step, and on that of a correction."""
+    """Of the realizations that are to be delivered."""
+    astray: frozenset[int] = frozenset()
+    """Those of them that fit far worse than the rest."""
+    retired: frozenset[int] = frozenset()
+    """Realizations that have explored, or that others have taken the place of."""
+    caution: float | None = None
+    """The factor on the expected error of every step, once one has been run."""
+    error: float = np.inf
+    """The misfit that the surrogate's error added to the last runs, for each direction that the
+    data can inform."""
+    excess: float = 1.0
+    """The median misfit per observation of those runs."""
     best: tuple[int, ...] = ()
     """The runs of the exploring iteration that has fitted best."""
-    errors: tuple[float, ...] = ()
-    """What the surrogate's error added to the misfit per observation, in each exploring
-    iteration."""
-    remaining: float = 1.0
-    """The least median misfit of an exploring iteration, over that of iteration 0."""
-    explored: dict[int, Position] = field(default_factory=dict)
-    """Where the exploring realizations ended."""
-    chosen: tuple[int, ...] = ()
-    """The realizations of the last pass, without its extras."""
-    excess: float = 1.0
-    """The realizations' median misfit per observation."""
     is_settled: bool = False
-    """Whether the surrogate foresaw the last pass so well that another could change nothing."""
+    """Whether more runs would change nothing that matters."""
+    ended_under: int | None = None
+    """A budget under which nothing more is to be run."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +117,24 @@ class Delivery:
     left_out: Ints = field(default_factory=lambda: np.zeros(0, int))
     """Realizations, in both."""
 
+    @classmethod
+    def of(
+        cls, proposal: Proposal, history: History, positions: dict[int, Position], chosen: Mask
+    ) -> "Delivery":
+        """The chosen rows of the proposal: each at its best run, or else where it was proposed."""
+        rows = np.flatnonzero(chosen)[np.argsort(proposal.realizations[chosen])]
+        numbers, values = proposal.realizations[rows], proposal.values[rows]
+        runs = np.array([positions[n].run if n in positions else -1 for n in numbers], int)
+        never_moved = np.zeros(len(rows), bool)
+        for at in np.flatnonzero(runs >= 0):
+            values[at], never_moved[at] = history[runs[at]].values, history[runs[at]].is_prior
+        return cls(numbers, values, runs, numbers[never_moved])
+
     def take(self, rows: np.ndarray) -> "Delivery":
         kept = self.realizations[rows]
         unmoved = np.intersect1d(self.never_moved, kept)
-        return Delivery(kept, self.values[rows], self.runs[rows], unmoved, self.left_out)
+        left_out = np.union1d(self.left_out, np.setdiff1d(self.realizations, kept))
+        return Delivery(kept, self.values[rows], self.runs[rows], unmoved, left_out)
 
 
 @dataclass(frozen=True)
@@ -127,9 +150,31 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Verdict:
-    progress: Progress
+    standing: Standing
     delivery: Delivery | None
     """None if the round is rejected, and the last ensemble stands."""
+
+
+Judge = Callable[[Problem, Standing, Round, Outcome], Verdict]
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that a method knows when it proposes an iteration."""
+
+    problem: Problem
+    history: History
+    standing: Standing
+    resources: Resources
+    """With the runs that are left."""
+    last: Proposal | None
+
+
+@dataclass(frozen=True)
+class Resampled:
+    values: Floats
+    is_paired: bool
+    """Whether each row is that of the same realization; otherwise they are new samples."""
 
 
 class Method(Protocol):
@@ -149,33 +194,22 @@ class Method(Protocol):
 
     def describe(self, terms: int) -> str: ...
 
-    def plan(self, resources: Resources, first: bool) -> Plan:
-        """With prior runs if this is the `first` plan of the job."""
+    def plan(self, resources: Resources) -> Plan:
+        """Of the whole job, before any run."""
 
-    def propose(
-        self,
-        problem: Problem,
-        history: History,
-        progress: Progress,
-        plan: Plan,
-        candidates: "Candidates",
-        last: Proposal | None,
-        rng: np.random.Generator,
-    ) -> tuple[Plan, Proposal]:
-        """Trains a surrogate, revises the plan in its light, and proposes the plan's first step."""
+    def continues(self, standing: Standing, resources: Resources) -> bool:
+        """Whether another iteration is to follow one that has delivered a posterior."""
 
-    def judge(self, problem: Problem, progress: Progress, made: Round, outcome: Outcome) -> Verdict:
+    def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
+        """Trains a surrogate, plans the runs that are left, and proposes the plan's first step."""
+
+    def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
         """Decides from the real runs which steps are kept."""
+
+    def resample(
+        self, problem: Problem, surrogate: Surrogate, error: ModelError, realizations: Ints
+    ) -> "Resampled | None":
+        """The posterior once more, by a surrogate of the weighted outputs that knows all runs."""
 
     def predictions(self, proposal: Proposal, realizations: Ints) -> Floats | None:
         """Of all outputs, if the method has its own; otherwise the final surrogate makes them."""
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """The realizations that a step of either kind would take."""
-
-    final: Ints
-    """With the extras at the end."""
-    unused: Ints
-    """Enough to explore with all of the plan's runs."""

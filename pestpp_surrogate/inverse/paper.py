@@ -12,15 +12,15 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..prior.expansion import Expansion, principal_axes
 from ..settings import PaperSettings
+from ..surrogate.blend import Surrogate
 from ..surrogate.networks.paper import PaperSurrogate, fit_paper
 from ..surrogate.training import Validation
 from ..surrogate.transforms import Transforms
-from .auto.budget import MOST, USUAL
 from .diagnostics import share_outside
-from .history import History
-from .method import Candidates, Delivery, Outcome, Progress, Proposal, Round, Verdict
+from .error.model_error import ModelError
+from .method import Delivery, Outcome, Proposal, Round, Situation, Standing, Verdict
 from .minimize import Loss, Minima, minimize
-from .plan import FINAL, PRIOR, Plan, Resources, Step
+from .plan import FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
 from .problem import Draws, Problem
 
 log = logging.getLogger(__name__)
@@ -43,28 +43,25 @@ class Paper:
     def describe(self, terms: int) -> str:
         return "trained on prior runs alone"
 
-    def plan(self, resources: Resources, first: bool) -> Plan:
+    def plan(self, resources: Resources) -> Plan:
         count = resources.realizations or int(np.clip(resources.usual, USUAL, MOST))
         held_back = min(count, _MOST_HELD_BACK, resources.total // 20, resources.available)
         return Plan(count, [Step(PRIOR, resources.available - held_back), Step(FINAL, held_back)])
 
-    def propose(
-        self,
-        problem: Problem,
-        history: History,
-        progress: Progress,
-        plan: Plan,
-        candidates: Candidates,
-        last: Proposal | None,
-        rng: np.random.Generator,
-    ) -> tuple[Plan, Proposal]:
+    def continues(self, standing: Standing, resources: Resources) -> bool:
+        return False
+
+    def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
+        problem, history, resources = now.problem, now.history, now.resources
+        plan = self.plan(resources).after_first()
+        final = problem.first_realizations(plan.realizations, now.standing.retired)
         prior, data = problem.prior, problem.data
         assert isinstance(prior.covariance, Expansion)
-        runs = history.training_runs(np.arange(len(data.sd)))
+        runs = history.training_runs(np.arange(len(data.sd))).filled()
         transforms = Transforms.stated(data.log, data.root, runs.outputs)
         noise_sd = transforms.forward_sd(data.observed, data.error_sd)
         runs = replace(runs, outputs=transforms.forward(runs.outputs))
-        count = _GAUSSIAN_MEMBERS if self.gaussian_error else len(candidates.final)
+        count = _GAUSSIAN_MEMBERS if self.gaussian_error else len(final)
         log.info("Training %d networks on %d runs.", count, len(runs))
         surrogate = fit_paper(
             prior.covariance,
@@ -81,7 +78,7 @@ class Paper:
             *(len(surrogate.inputs.terms), len(surrogate.basis.blocks[0].sd)),
             *(surrogate.error_variance, surrogate.weight_variance),
         )
-        draws = problem.draws(candidates.final, self.randomized)
+        draws = problem.draws(final, self.randomized)
         likelihood = draws.likelihood.transformed(
             transforms.take(data.weighted), data.observed[data.weighted]
         )
@@ -91,31 +88,35 @@ class Paper:
             problem, surrogate, replace(draws, likelihood=likelihood), noise
         )
 
-        values = prior.unbounded(latent)
-        bounded = prior.bounded(values.copy())
+        bounded = prior.values(latent)
         mean, sd = surrogate.predict(prior.latent(bounded))
         scaled = (
             v[:, data.weighted] / noise_sd[data.weighted]
             for v in vars(surrogate.validation).values()
         )
         return plan, Proposal(
-            draws.realizations,
-            values,
-            found.converged,
-            transforms.backward(mean),
-            transforms.backward_sd(mean, sd),
-            Validation(*scaled),
-            share_outside(bounded, replace(runs, outputs=runs.outputs[:, data.weighted])),
+            realizations=draws.realizations,
+            values=bounded,
+            converged=found.converged,
+            predicted=transforms.backward(mean),
+            predicted_sd=transforms.backward_sd(mean, sd),
+            validation=Validation(*scaled),
+            outside=share_outside(bounded, replace(runs, outputs=runs.outputs[:, data.weighted])),
         )
 
-    def judge(self, problem: Problem, progress: Progress, made: Round, outcome: Outcome) -> Verdict:
+    def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
         """The paper keeps every sample; only those whose run failed are left out."""
         numbers = made.proposal.realizations
         runs = np.array([outcome.usable.get(number, -1) for number in numbers.tolist()])
         kept = np.flatnonzero((runs >= 0) | ~np.isin(numbers, list(outcome.launched)))
         kept = kept[np.argsort(numbers[kept])]
         values = problem.prior.bounded(made.proposal.values[kept])
-        return Verdict(progress, Delivery(numbers[kept], values, runs[kept]))
+        return Verdict(standing, Delivery(numbers[kept], values, runs[kept]))
+
+    def resample(
+        self, problem: Problem, surrogate: Surrogate, error: ModelError, realizations: Ints
+    ) -> None:
+        return None
 
     def predictions(self, proposal: Proposal, realizations: Ints) -> Floats | None:
         position = {number: at for at, number in enumerate(proposal.realizations.tolist())}

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 
 PRIOR, EXPLORE, FINAL = "prior", "explore", "final"
+USUAL, MOST = 50, 300
+"""Realizations, unless the user asks for another number."""
 
 
 @dataclass(frozen=True)
@@ -31,16 +33,6 @@ class Plan:
     def after_first(self) -> "Plan":
         return replace(self, steps=self.steps[1:])
 
-    def within(self, runs: int) -> "Plan":
-        """Makes up for retries and the like by exploring less."""
-        excess, steps = self.runs - runs, []
-        for step in self.steps:
-            cut = min(max(excess, 0), step.runs) if step.kind == EXPLORE else 0
-            excess -= cut
-            if step.kind != EXPLORE or cut < step.runs:
-                steps.append(Step(step.kind, step.runs - cut))
-        return replace(self, steps=steps)
-
     def waves(self, workers: int) -> int:
         """How many runs must be made one after another."""
         return sum(-(-step.runs // workers) for step in self.steps)
@@ -64,13 +56,15 @@ class Resources:
     """Runs that may still be launched."""
     known: int
     """Usable runs at hand."""
-    terms: int
-    """The size of the prior."""
-    usual: int
+    usual: int = USUAL
     """The ensemble size of pestpp-ies."""
+    is_stated: bool = True
+    """Whether the control file gives that size, and not the mere length of the prior's file."""
     realizations: int | None = None
     batch: int | None = None
     """As the user asks, if at all: how many to deliver, and how many workers to fill."""
+    supplied: int | None = None
+    """How many realizations there are, if the model runs under no other names."""
 
     @property
     def total(self) -> int:

@@ -1,6 +1,6 @@
 """The inverse problem as arrays, and the randomized loss of each realization (eq. 24)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from ..arrays import Floats, Ints, Mask, in_parts, root_of
 from ..prior.latent import LatentPrior
 from ..surrogate.features import Geometry, geometry_of
 from ..surrogate.transforms import Outputs
+from .layout import Layout
 from .likelihood import Likelihood, Terms
 
 _MOST_BOUNDED = 64
@@ -29,26 +30,6 @@ class Measurements:
     columns: Ints = field(default_factory=lambda: np.zeros(0, int))
     values: Floats = field(default_factory=lambda: np.zeros(0))
     sd: Floats = field(default_factory=lambda: np.zeros(0))
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where and when the outputs are observed; NaN where that is unknown."""
-
-    families: Ints
-    """Outputs of one kind, such as heads. Errors are correlated only within a family."""
-    series: Ints
-    """The outputs of one family at one site."""
-    times: Floats
-    places: Floats
-
-    @classmethod
-    def unknown(cls, families: Ints) -> "Layout":
-        count = len(families)
-        return cls(families, np.arange(count), np.full(count, np.nan), np.full((count, 2), np.nan))
-
-    def take(self, columns: Ints) -> "Layout":
-        return Layout(*(part[columns] for part in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -89,6 +70,11 @@ class Data:
         """With the stated model error."""
         return np.sqrt(self.sd**2 + self.model_error_variance)
 
+    @cached_property
+    def is_equality(self) -> Mask:
+        """Of the weighted outputs."""
+        return (np.isnan(self.lower) & np.isnan(self.upper))[self.weighted]
+
     def emphasized(self, likelihood: Likelihood, most: float) -> Likelihood:
         """With the user's balance, but with no weight raised by more than the factor `most`."""
         emphasis = np.broadcast_to(self.emphasis, self.sd.shape)[self.weighted]
@@ -106,7 +92,7 @@ class Data:
             for limit in (self.lower, self.upper)
         )
         position = np.full(len(self.sd), -1)
-        equal = np.flatnonzero(np.isnan(self.lower[weighted]) & np.isnan(self.upper[weighted]))
+        equal = np.flatnonzero(self.is_equality)
         position[weighted[equal]] = equal
         blocks = []
         for columns, correlation in self.correlated:
@@ -116,6 +102,28 @@ class Data:
         likelihood = Likelihood(1 / self.sd[weighted], lower, upper, blocks)
         variance = self.model_error_variance[weighted]
         return likelihood.with_independent_error(variance, normal) if variance.any() else likelihood
+
+    @cached_property
+    def plain_likelihood(self) -> Likelihood:
+        """Of the observed values themselves, with no draw of the noise."""
+        return self.likelihood(self.observed[None], np.zeros((1, len(self.weighted))))
+
+
+@dataclass(frozen=True)
+class OwnBounds:
+    """Of some parameters, with a row for each realization."""
+
+    columns: Ints
+    lower: Floats
+    upper: Floats
+
+    def take(self, rows: np.ndarray) -> "OwnBounds":
+        return OwnBounds(self.columns, self.lower[rows], self.upper[rows])
+
+    def hold(self, values: Floats) -> Floats:
+        """In place."""
+        values[:, self.columns] = values[:, self.columns].clip(self.lower, self.upper)
+        return values
 
 
 @dataclass(frozen=True)
@@ -130,6 +138,7 @@ class Draws:
     """The direct measurements plus alpha_y."""
     is_random: Mask
     """False for `base`, whose loss is not perturbed: its minimum is the MAP estimate."""
+    bounds: OwnBounds | None = None
 
     def __len__(self) -> int:
         return len(self.realizations)
@@ -143,6 +152,7 @@ class Draws:
             self.likelihood.take(rows),
             self.measured[rows],
             self.is_random[rows],
+            self.bounds and self.bounds.take(rows),
         )
 
 
@@ -159,6 +169,10 @@ class Problem:
     seed: int
     base: int = -1
     measurements: Measurements = Measurements()
+    supplied: int | None = None
+    """How many realizations there are, if the model runs under no other names."""
+    is_noisy: bool = True
+    """False if the user wants no noise drawn."""
 
     @classmethod
     def plain(
@@ -188,6 +202,15 @@ class Problem:
     def in_order_of_use(self, start: int, count: int) -> Ints:
         """Realizations, with `base` moved to the front so that it is never left out."""
         return in_order_of_use(self.base, start, count)
+
+    def first_realizations(self, count: int, without: Collection[int]) -> Ints:
+        numbers = self.in_order_of_use(0, min(count + len(without), self.supplied or 10**9))
+        return numbers[~np.isin(numbers, list(without))][:count]
+
+    @property
+    def directions(self) -> int:
+        """The most that the data can inform."""
+        return max(min(self.prior.terms, len(self.data.weighted)), 1)
 
     def normal(self, purpose: int, draws: Draws, size: int) -> Floats:
         """Standard normal draws that each realization keeps from round to round."""
@@ -223,21 +246,33 @@ class Problem:
         one that is held."""
         return len(self.prior.groups) <= _MOST_BOUNDED
 
+    @cached_property
+    def direct(self) -> Ints:
+        """The parameters that the loss acts on directly: the measured, then the bounded."""
+        varying = np.flatnonzero(self.prior.sd[: self.prior.adjustable] > 0)
+        return np.r_[self.measurements.columns, varying if self.holds_bounds else varying[:0]]
+
     def direct_terms(self, draws: Draws) -> tuple[Ints, Terms]:
-        """The parameters that the loss acts on directly, and those terms: the measurements, and
-        stiff springs at the bounds."""
+        """Those parameters and their terms: the measurements, and stiff springs at the bounds."""
         prior, found = self.prior, self.measurements
-        bounded = (
-            np.flatnonzero(prior.sd[: prior.adjustable] > 0)
-            if self.holds_bounds
-            else found.columns[:0]
-        )
+        bounded = self.direct[len(found.columns) :]
         weights = np.r_[1 / found.sd, _BOUND_STIFFNESS / prior.sd[bounded]]
         lower, upper = (
-            np.c_[draws.measured, np.tile(bound[bounded], (len(draws), 1))] * weights
-            for bound in (prior.lower, prior.upper)
+            np.c_[draws.measured, self._held(draws, far)[:, bounded]] * weights
+            for far in (-np.inf, np.inf)
         )
-        return np.r_[found.columns, bounded], Terms(np.diag(weights), lower, upper)
+        return self.direct, Terms(np.diag(weights), lower, upper)
+
+    def _held(self, draws: Draws, far: float) -> Floats:
+        """Where each realization's parameters stop, on their way to `far`."""
+        if not self.holds_bounds:
+            return np.zeros((len(draws), 0))
+        values = np.tile(self.prior.upper if far > 0 else self.prior.lower, (len(draws), 1))
+        return draws.bounds.hold(values) if draws.bounds else values
+
+    def held(self, values: Floats, bounds: OwnBounds | None) -> Floats:
+        """In place: within the stated bounds, and those of each realization."""
+        return self.prior.bounded(bounds.hold(values) if bounds else values)
 
     def squared_distance(self, draws: Draws, latent: Floats) -> Floats:
         """Of each row from that realization's prior draw."""

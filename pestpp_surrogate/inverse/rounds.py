@@ -1,6 +1,6 @@
 """The loop over the iterations that follow the prior runs: propose, record, run and judge."""
 
-import logging
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -9,11 +9,9 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from .history import History, Run
-from .method import Candidates, Delivery, Method, Outcome, Progress, Round
-from .plan import EXPLORE, FINAL, Plan, Resources
+from .method import Delivery, Method, Outcome, Round, Situation, Standing
+from .plan import FINAL, Resources
 from .problem import Problem
-
-log = logging.getLogger(__name__)
 
 
 class Runner(Protocol):
@@ -50,13 +48,8 @@ class Start:
     """How iteration 0 ended."""
 
     history: History
-    plan: Plan
-    """What is to follow it."""
-    budget: int
-    """That the plan was made for."""
     resources: Resources
-    used: int
-    """How many realizations it took, in their order of use."""
+    """Of the whole job."""
     dropped: frozenset[int] = frozenset()
 
 
@@ -65,7 +58,7 @@ class Iteration:
     number: int
     round: Round
     outcome: Outcome
-    progress: Progress
+    standing: Standing
     delivery: Delivery | None
     """None if the round was rejected."""
 
@@ -74,71 +67,57 @@ def iterate(
     method: Method, problem: Problem, start: Start, runner: Runner, journal: Journal
 ) -> Iterator[Iteration]:
     """Retraces the recorded rounds, then makes the remaining ones."""
-    history, progress, used = start.history, Progress(), start.used
+    history, standing = start.history, Standing(retired=start.dropped)
     last: Round | None = None
-    number = 0
-    while True:
-        number, recorded = number + 1, journal.rounds()
+    total = start.resources.total
+    for number in itertools.count(1):
+        recorded = journal.rounds()
+        resources = replace(start.resources, available=runner.left, known=total - runner.left)
         if number <= recorded:
             made = journal.read(number)
-        elif (plan := _remaining(method, start, last, progress, len(history), runner)).steps:
-            candidates = _candidates(problem, plan, used, start.dropped)
-            rng = np.random.default_rng([problem.seed, 4, number])
-            plan, proposal = method.propose(
-                problem, history, progress, plan, candidates, last.proposal if last else None, rng
-            )
-            runs = min(plan.steps[0].runs, len(proposal.realizations))
-            made = Round(plan.steps[0].kind, proposal, runs, runner.budget, plan.after_first())
+        elif (
+            last is None
+            or last.kind != FINAL
+            or (runner.budget != standing.ended_under and method.continues(standing, resources))
+        ):
+            now = Situation(problem, history, standing, resources, last.proposal if last else None)
+            plan, proposal = method.propose(now, np.random.default_rng([problem.seed, 4, number]))
+            step = plan.steps[0]
+            made = Round(step.kind, proposal, step.runs, runner.budget, plan.after_first())
             journal.write(number, made)
         else:
             return
-
-        proposal = made.proposal
-        values = problem.prior.bounded(proposal.values[: made.runs].copy())
-        new, launched = runner.run(
-            number, proposal.realizations[: made.runs], values, number >= recorded
+        outcome = _run(problem, history, made, runner, number, may_launch=number >= recorded)
+        judge = made.judge if made.judge and method.iterates else method.judge
+        verdict = judge(problem, standing, made, outcome)
+        history, standing, delivery, last = (
+            outcome.history,
+            verdict.standing,
+            verdict.delivery,
+            made,
         )
-        usable = {run.realization: len(history) + at for at, run in enumerate(new)}
-        history = history.extended(new)
-        del new, values
-        outcome = Outcome(history, usable, frozenset(launched.tolist()))
-        verdict = method.judge(problem, progress, made, outcome)
-        progress, delivery, last = verdict.progress, verdict.delivery, made
-        if made.kind == EXPLORE:
-            used = (
-                max(used, made.later.realizations + made.later.extras + len(start.dropped))
-                + made.runs
-            )
-        elif delivery is not None and (was_run := delivery.runs >= 0).any():
+        if not outcome.launched:
+            standing = replace(standing, ended_under=made.budget)
+        if made.kind == FINAL and delivery is not None and (was_run := delivery.runs >= 0).any():
             outputs = np.array([history[run].outputs for run in delivery.runs[was_run]])
             ran = delivery.realizations[was_run]
             bad = ran[runner.rules_out(number, ran, outputs)]
             delivery = delivery.take(~np.isin(delivery.realizations, bad))
-        yield Iteration(number, made, outcome, progress, delivery)
+        yield Iteration(number, made, outcome, standing, delivery)
 
 
-def _remaining(
-    method: Method, start: Start, last: Round | None, progress: Progress, known: int, runner: Runner
-) -> Plan:
-    plan, budget = (last.later, last.budget) if last else (start.plan, start.budget)
-    has_delivered = last is not None and last.kind == FINAL
-    if budget != runner.budget and (plan.steps or runner.left):
-        resources = replace(start.resources, available=runner.left, known=known)
-        revised = method.plan(resources, first=False)
-        if has_delivered and revised.realizations < plan.realizations:
-            revised = method.plan(replace(resources, realizations=plan.realizations), first=False)
-        log.info("New plan for a budget of %d: %s.", runner.budget, revised.describe())
-        return revised
-    if has_delivered and plan.steps and (progress.is_settled or not runner.left):
-        log.info("Further passes would change nothing; %d runs are left unspent.", runner.left)
-        return Plan(plan.realizations, [])
-    return plan.within(runner.left)
-
-
-def _candidates(problem: Problem, plan: Plan, used: int, dropped: frozenset[int]) -> Candidates:
-    """Realizations that were dropped at the prior make way for the next in the pool."""
-    count = plan.realizations + plan.extras + len(dropped)
-    pool = problem.in_order_of_use(0, count)
-    pool = pool[~np.isin(pool, list(dropped))][: plan.realizations + plan.extras]
-    unused = problem.in_order_of_use(max(used, count), plan.runs)
-    return Candidates(pool, unused)
+def _run(
+    problem: Problem,
+    history: History,
+    made: Round,
+    runner: Runner,
+    number: int,
+    *,
+    may_launch: bool,
+) -> Outcome:
+    numbers = made.proposal.realizations[: made.runs]
+    values = problem.prior.bounded(made.proposal.values[: made.runs].copy())
+    new, launched = runner.run(number, numbers, values, may_launch)
+    usable = {run.realization: len(history) + at for at, run in enumerate(new)}
+    failed = values[np.isin(numbers, launched) & ~np.isin(numbers, list(usable))]
+    return Outcome(history.extended(new, failed), usable, frozenset(launched.tolist()))

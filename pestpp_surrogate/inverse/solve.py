@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -57,17 +58,15 @@ class MemoryJournal:
 
 @serial_algebra()
 def solve(
-    method: Method,
-    problem: Problem,
-    simulate: Simulate,
-    budget: int,
-    realizations: int | None = None,
-    batch: int | None = None,
+    method: Method, problem: Problem, simulate: Simulate, budget: int, **asked: Any
 ) -> list[Iteration]:
-    """Every iteration after the prior runs; the last delivers the posterior."""
-    resources = Resources(budget, 0, problem.prior.terms, 50, realizations, batch)
-    plan, runner = method.plan(resources, first=True), FunctionRunner(simulate, budget)
-    first = problem.in_order_of_use(0, plan.steps[0].runs)
-    history = History().extended(runner.run(0, first, problem.prior_values(first), True)[0])
-    start = Start(history, plan.after_first(), budget, resources, len(first))
+    """Every iteration after the prior runs; the last delivers the posterior. `asked` may hold the
+    `usual`, `realizations` and `batch` of `Resources`."""
+    resources = Resources(budget, 0, supplied=problem.supplied, **asked)
+    runner, first = FunctionRunner(simulate, budget), method.plan(resources).steps[0].runs
+    numbers = problem.in_order_of_use(0, first)
+    values = problem.prior_values(numbers)
+    runs = runner.run(0, numbers, values, True)[0]
+    failed = values[~np.isin(numbers, [run.realization for run in runs])]
+    start = Start(History().extended(runs, failed), resources)
     return list(iterate(method, problem, start, runner, MemoryJournal()))

@@ -1,4 +1,4 @@
-"""Ends a job: the saved surrogate and its predictions, the trust checks, and the record."""
+"""Concludes a history match: the saved surrogate, the forecasts, and the trust checks."""
 
 import logging
 from dataclasses import dataclass, field, replace
@@ -8,26 +8,41 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..case.case import Case
-from ..files import write_text
-from ..inverse.evidence import gather_evidence
+from ..inverse.error.model_error import ModelError
+from ..inverse.evidence import Evidence, gather_evidence
 from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration
-from ..pest.results import Ensemble
-from ..report.checks import Check, Circumstances, as_table, trust_checks, verdict
-from ..report.model_error import ErrorReport, error_report, forecast_error_sd
-from ..report.record import checks_text, facts, forecast_table, forecasts_text, surrogate_text
-from ..runs.manager import RunManager
-from ..runs.screening import without_nonsense
-from ..stored.summary import Summary, write_summary
+from ..pest.results import Ensemble, Results
+from ..report.checks import Check, Circumstances, trust_checks, verdict
+from ..report.forecasts import ForecastEnsemble
+from ..report.model_error import (
+    ErrorReport,
+    backtest_sentence,
+    backtest_table,
+    error_report,
+    with_runs,
+)
+from ..report.record import surrogate_text
 from ..stored.surrogate import Saved, write_surrogate
 from ..surrogate.blend import Surrogate, train
 from .fit import measure_fit
-from .model_runs import LeftOut
+from .forecasts import FEWEST_REAL, Simulated, Wanted, forecast_ensemble
+from .missing import missing_notes
 from .overview import weight_notes
+from .parameter_notes import bound_notes
 from .prior_runs import PriorRuns
 from .result_files import ResultFiles, delivered
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Ending:
+    last: Iteration
+    unspent: int
+    """Runs of the budget."""
+    version: int | None
+    """Of the format that the last iteration is stored in."""
 
 
 @dataclass(frozen=True)
@@ -43,48 +58,51 @@ class Finished:
     facts: dict[str, str] = field(default_factory=dict)
     """Lines of the closing report, by their heading."""
     notes: list[str] = field(default_factory=list)
-    forecasts: tuple[str, pd.DataFrame] | None = None
-    """Where they come from, and their table."""
+    forecasts: ForecastEnsemble | None = None
+    forecast_table: pd.DataFrame | None = None
+    """Of those that the user has named."""
     runs: dict[str, int] = field(default_factory=dict)
 
 
 def conclude(
-    case: Case, problem: Problem, prior: PriorRuns, last: Iteration, files: ResultFiles
+    case: Case, problem: Problem, prior: PriorRuns, ending: Ending, files: ResultFiles
 ) -> Finished:
+    last, results, data = ending.last, files.results, problem.data
     delivery, history, proposal = last.delivery, last.outcome.history, last.round.proposal
     assert delivery is not None
-    surrogate, results = _surrogate_of_all_outputs(case, problem, last), files.results
-    evidence = gather_evidence(problem, last, surrogate, case.method.iterates)
+    surrogate = _surrogate_of_all_outputs(case, problem, last)
+    evidence, tested = gather_evidence(problem, case.method, last, surrogate.of_data())
     predicted = case.method.predictions(proposal, delivery.realizations)
     predicted = surrogate.predict(delivery.values)[0] if predicted is None else predicted
     predicted[:, np.all([np.isnan(run.cleaned) for run in history.runs], axis=0)] = np.nan
-
-    saved = case.saved(problem, prior.weights, surrogate, delivery.realizations)
-    write_surrogate(results.path(".surrogate.npz"), saved)
     ensemble = delivered(case, delivery, history)
     path = results.write_observations(f"{last.number}.predicted", ensemble.labels, predicted)
-    errors = error_report(
-        proposal.model_error, problem.data, case.control.observations, case.sites, ensemble.outputs
-    )
-    # Format 1 took the prior and the weights as they were, whatever the opening notes say now.
-    is_earlier = proposal.by_misfit and case.method.adapts
-    notes = _notes(case, prior, is_earlier) + errors.sentences()
-    if not errors.is_empty:
-        results.write_table("model_error", errors.table)
-        notes[-1] += f" {results.path('.model_error.csv').name} lists every observation."
+    saved = case.saved(problem, prior.fitted_weights, surrogate, delivery.realizations)
+    saved = replace(saved, model_error=proposal.model_error)
+    write_surrogate(results.path(".surrogate.npz"), saved)
 
-    fit = measure_fit(case, problem, prior, last, ensemble, errors)
-    missed = case.prior.missed if is_earlier else case.prior.still_missed
-    using = Circumstances(
-        case.method.iterates, case.method.randomized, case.adapts_weights, case.may_complete, missed
+    real = history.outputs(delivery.runs[delivery.runs >= 0], np.arange(len(data.sd)))
+    posterior = Simulated(ensemble.run_labels, real)
+    if len(real) < min(FEWEST_REAL, len(predicted)):
+        posterior = Simulated(ensemble.labels, predicted, is_real=False)
+    forecasts, error = _forecasts(case, problem, prior, posterior, proposal.model_error)
+    errors = with_runs(
+        error_report(error, data, case.control.observations, case.sites), real[:, data.weighted]
     )
+    notes = [
+        *_notes(case, prior, ending),
+        *missing_notes(case, history, prior.weights),
+        *bound_notes(case, delivery.values),
+        *_written(results, forecasts, errors, backtest_table(tested, errors)),
+    ]
+
+    fit = measure_fit(case, problem, prior, last, errors)
+    using = _circumstances(case, ending, errors)
     checks = trust_checks(evidence, fit.believed, using)
+    named = [name for name in {*case.extras.limits} if name not in case.forecasts]
+    named = [name for name in [*case.forecasts, *sorted(named)] if name in forecasts.names]
     lines = {
-        "Posterior": (
-            f"{path.name.replace('.predicted.', '.par.')}: {len(ensemble.labels)} realizations, "
-            f"{len(ensemble.was_run)} of them with real model output; {evidence.never_run} were "
-            f"never run, and {evidence.never_moved} never moved"
-        ),
+        "Posterior": _posterior_text(path.name.replace(".predicted.", ".par."), evidence),
         "Surrogate" if using.iterates else "Saved surrogate": surrogate_text(
             surrogate.kind_scores()
         ),
@@ -94,12 +112,13 @@ def conclude(
         prior.weights,
         predicted,
         saved,
-        checks,
-        verdict(checks, errors.is_model_wrong),
-        fit.expected_by_group,
-        lines | fit.facts(),
-        notes + fit.notes(),
-        _forecasts(case, problem, prior, ensemble, predicted, errors),
+        checks=checks,
+        verdict=verdict(checks, using),
+        expected_phi=fit.expected_by_group,
+        facts=lines | fit.facts(),
+        notes=fit.notes() + notes,
+        forecasts=forecasts,
+        forecast_table=forecasts.table(named, case.extras.limits) if named else None,
     )
 
 
@@ -111,86 +130,72 @@ def _surrogate_of_all_outputs(case: Case, problem: Problem, last: Iteration) -> 
     return train(problem.geometry, runs, known, case.kinds, rng, last.round.proposal.tuning)
 
 
-def _notes(case: Case, prior: PriorRuns, is_earlier: bool) -> list[str]:
-    notes = list(prior.notes)
+def _forecasts(
+    case: Case, problem: Problem, prior: PriorRuns, posterior: Simulated, error: ModelError
+) -> tuple[ForecastEnsemble, ModelError]:
+    """Also the error, no larger than the residuals of the posterior show it."""
+    observations, data = case.control.observations, problem.data
+    is_free = (observations["weight"] == 0) | observations.names.isin(case.forecasts)
+    groups = observations.table["obgnme"].to_numpy()
+    wanted = Wanted(np.flatnonzero(is_free), observations.names[is_free], groups[is_free])
+    others = prior.history.training_runs(np.arange(len(groups))).filled().outputs
+    ensemble, sd = forecast_ensemble(posterior, others, wanted, data, error, problem.seed)
+    return ensemble, replace(error, sd=np.minimum(error.sd, (sd / data.error_sd)[data.weighted]))
+
+
+def _written(
+    results: Results, forecasts: ForecastEnsemble, errors: ErrorReport, tested: pd.DataFrame
+) -> list[str]:
+    """Writes the tables, and returns the notes on them."""
+    notes = []
+    if file := results.write_forecasts(forecasts.labels, forecasts.names, forecasts.rows):
+        notes += forecasts.sentences(file.name)
+    results.write_table("backtest", tested, digits=4)
+    if errors.is_model_wrong:
+        notes += backtest_sentence(tested, results.path(".backtest.csv").name)
+    notes += errors.sentences()
+    if not errors.is_empty:
+        results.write_table("model_error", errors.table)
+        notes[-1] += f" {results.path('.model_error.csv').name} lists every observation."
+    return notes
+
+
+def _circumstances(case: Case, ending: Ending, errors: ErrorReport) -> Circumstances:
+    is_plain = ending.version == 1 and case.method.adapts
+    return Circumstances(
+        iterates=case.method.iterates,
+        is_randomized=case.method.randomized,
+        learns_error=case.adapts_weights,
+        may_complete=case.may_complete,
+        missed=case.prior.missed if is_plain else case.prior.still_missed,
+        is_model_wrong=errors.is_model_wrong,
+        has_runs_left=ending.unspent > 0,
+        is_noiseless=case.noise.is_noiseless,
+    )
+
+
+def _posterior_text(file: str, evidence: Evidence) -> str:
+    text = f"{file}: {evidence.realizations} realizations"
+    if evidence.never_run:
+        ran = evidence.realizations - evidence.never_run
+        text += f"; {ran} have real model output, and {evidence.never_run} were never run"
+    return text + f"; {evidence.never_moved} never moved" * bool(evidence.never_moved)
+
+
+def _notes(case: Case, prior: PriorRuns, ending: Ending) -> list[str]:
+    notes, delivery = list(prior.notes), ending.last.delivery
     if (prior.weights != case.weighting.weights).any():
         changed = weight_notes(case, prior.weights)
         notes += [f"After iteration 0 changed them: {note}" for note in changed]
-    if is_earlier:
+    if ending.version == 1 and case.method.adapts:
         notes.append(
             "This posterior was stored by an earlier release, which did not complete the prior or "
             "learn the model's error. A larger --budget continues it with both."
         )
+    if ending.unspent and case.method.iterates and delivery is not None:
+        notes.append(
+            f"The job ended early, since more runs would change nothing that matters; "
+            f"{ending.unspent:,} are left. For more realizations, repeat the command with --reals "
+            f"{2 * len(delivery.realizations)}: the stored runs are used again."
+        )
     return notes
-
-
-def _forecasts(
-    case: Case,
-    problem: Problem,
-    prior: PriorRuns,
-    ensemble: Ensemble,
-    predicted: Floats,
-    errors: ErrorReport,
-) -> tuple[str, pd.DataFrame] | None:
-    if not case.forecasts:
-        return None
-    observations = case.control.observations
-    columns = observations.names.get_indexer(pd.Index(case.forecasts))
-    real = without_nonsense(ensemble.outputs, observations["obsval"], prior.weights > 0)[:, columns]
-    runs = prior.history.training_runs(np.r_[columns, problem.data.weighted]).outputs
-    error_sd = forecast_error_sd(
-        runs[:, : len(columns)], runs[:, len(columns) :], errors.table["model_error_sd"].to_numpy()
-    )
-    return forecast_table(case.forecasts, real, predicted[:, columns], error_sd)
-
-
-def write_record(
-    case: Case,
-    manager: RunManager,
-    files: ResultFiles,
-    opening: str,
-    left_out: LeftOut,
-    finished: Finished,
-) -> Finished:
-    """Writes the summary and the record, shows the end of that, and adds the counts of the runs."""
-    store, results = manager.store, files.results
-    counts = {
-        "budget": manager.rules.budget,
-        "spent": store.launches(),
-        "failed": store.failures(),
-        "lost": store.lost(),
-        "verify": store.launches(in_budget=False),
-        "reused": len(case.reused.labels),
-        "launched_now": manager.launched,
-    }
-    lost = f", {store.lost():,} lost with their worker" if store.lost() else ""
-    runs = (
-        f"{counts['spent']:,} of the budget of {counts['budget']:,} ({counts['failed']:,} "
-        f"failed{lost}); "
-        f"apart from it, {counts['verify']:,} to verify and {counts['reused']:,} reused. "
-        f"This command launched {counts['launched_now']:,}"
-    )
-    parts = []
-    if finished.checks:
-        parts += [facts({"Verdict": finished.verdict}), checks_text(as_table(finished.checks))]
-    if finished.notes:
-        parts.append("\n".join(facts({"Note": note}) for note in finished.notes))
-    if finished.forecasts:
-        parts.append(forecasts_text(*finished.forecasts))
-    closing = "\n\n".join([*parts, facts({"Runs": runs, **finished.facts})])
-
-    summary = Summary(
-        case.settings.method,
-        counts,
-        as_table(finished.checks),
-        finished.verdict,
-        finished.expected_phi,
-        finished.notes,
-        finished.forecasts,
-    )
-    write_summary(results.path(".summary.json"), summary)
-    listed = "\n  ".join(["Runs and realizations left out:", *(left_out.lines or ["none"])])
-    record = ["pestpp-surrogate", opening, results.phi_summary(), listed, closing]
-    write_text(results.path(".rec"), "\n\n".join(record) + "\n")
-    log.info("\n%s", closing)
-    return replace(finished, runs=counts)

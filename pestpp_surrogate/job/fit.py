@@ -10,11 +10,9 @@ from ..case.case import Case
 from ..inverse.evidence import real_and_predicted
 from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration
-from ..pest.results import Ensemble
-from ..report.checks import Fit
+from ..report.checks import RealFit
 from ..report.model_error import ErrorReport
 from .prior_runs import PriorRuns
-from .result_files import phi_of
 
 _FAR_BELOW, _FEWEST_FOR_FAR_BELOW = 0.3, 20
 """Twenty observations or more give this share of their expected phi less than once in 500."""
@@ -22,25 +20,29 @@ _FAR_BELOW, _FEWEST_FOR_FAR_BELOW = 0.3, 20
 
 @dataclass(frozen=True)
 class Fits:
-    whole: Fit
-    believed: Fit
+    """Missing values, simulated or observed, are in none of them."""
+
+    whole: RealFit
+    believed: RealFit
     """One blunder would outweigh all else, in the real phi and in the expected one alike."""
-    equalities: Fit
+    equalities: RealFit
     """Of the believed data. An inequality that is met adds nothing to phi."""
     expected_by_group: dict[str, float]
     """With the control file's weights."""
+    has_gaps: bool
 
     def facts(self) -> dict[str, str]:
         if np.isnan(self.whole.real):
             return {}
         return {
-            "Phi": f"median {self.whole.real:.4g} in the real model; noise and model error alone "
-            f"would give {self.whole.expected:.4g}"
+            "Phi": f"median {self.whole.real:.4g} in the real model"
+            + ", without missing values" * self.has_gaps
+            + f"; noise and model error alone would give {self.whole.expected:.4g}"
         }
 
     def notes(self) -> list[str]:
         fit = self.equalities
-        if fit.real < _FAR_BELOW * fit.expected and fit.observations >= _FEWEST_FOR_FAR_BELOW:
+        if fit.real < _FAR_BELOW * fit.of_noise and fit.observations >= _FEWEST_FOR_FAR_BELOW:
             return [
                 "Phi is far below what the noise would give. If the noise is overstated, the data "
                 "could narrow the posterior more: state their standard_deviation."
@@ -49,38 +51,46 @@ class Fits:
 
 
 def measure_fit(
-    case: Case,
-    problem: Problem,
-    prior: PriorRuns,
-    last: Iteration,
-    ensemble: Ensemble,
-    errors: ErrorReport,
+    case: Case, problem: Problem, prior: PriorRuns, last: Iteration, errors: ErrorReport
 ) -> Fits:
     data, weighted, table = problem.data, problem.data.weighted, errors.table
+    history, observations = last.outcome.history, case.control.observations
+    assert last.delivery is not None
+    delivered = history.outputs(last.delivery.runs[last.delivery.runs >= 0], weighted)
     real, predicted, _ = real_and_predicted(problem, last)
+    every_run = history.outputs(range(len(history)), weighted)
+    iterations = np.array([run.iteration for run in history.runs])
     # Noise that is stated is in the data, even if the likelihood does not allow for it.
-    sd = np.maximum(table["total_sd"].to_numpy(), case.noise.stated_sd[weighted])
+    noise_sd, sd = np.maximum(
+        table[["noise_sd", "total_sd"]].T.to_numpy(), case.noise.stated_sd[weighted]
+    )
     explained = table.index[table["total_sd"] > table["noise_sd"]]
+    columns = observations.take(weighted)
 
-    def median_phi(outputs: Floats, weights: Floats) -> float:
-        whole = np.zeros((len(outputs), len(weights)))
-        whole[:, weighted] = outputs
-        return float(np.median(phi_of(case, weights, whole))) if len(outputs) else np.nan
+    def fit(weights: Floats) -> RealFit:
+        def phi(outputs: Floats) -> pd.Series:
+            filled = np.where(np.isnan(outputs), columns["obsval"], outputs)
+            return pd.Series(
+                columns.squares(filled, columns["obsval"], weights[weighted]).sum(axis=1)
+            )
 
-    def fit(weights: Floats) -> Fit:
-        return Fit(
-            median_phi(ensemble.outputs[:, weighted], weights),
-            float(np.sum((sd * weights[weighted]) ** 2)),
-            median_phi(real, weights),
-            median_phi(predicted, weights),
-            int(np.count_nonzero(weights)),
-            len(prior.gross_conflicts.difference(explained)),
+        by_iteration = phi(every_run).groupby(iterations).agg(["median", "size"])
+        return RealFit(
+            real=phi(delivered).median(),
+            expected=float(np.sum((sd * weights[weighted]) ** 2)),
+            of_noise=float(np.sum((noise_sd * weights[weighted]) ** 2)),
+            best_earlier=by_iteration["median"][by_iteration["size"] >= 10].min(),
+            last_real=phi(real).median(),
+            last_predicted=phi(predicted).median(),
+            observations=int(np.count_nonzero(weights[weighted])),
+            gross_conflicts=len(prior.gross_conflicts.difference(explained)),
         )
 
     believed = prior.weights.copy()
     believed[weighted[table["not_believed"] != ""]] = 0.0
     equalities = believed * (np.isnan(data.lower) & np.isnan(data.upper))
-    squares = pd.Series((sd * case.control.observations["weight"][weighted]) ** 2)
+    squares = pd.Series((sd * observations["weight"][weighted]) ** 2)
     by_group = squares.groupby(table["group"].to_numpy()).sum()
     expected = {str(group): float(phi) for group, phi in by_group.items()}
-    return Fits(fit(prior.weights), fit(believed), fit(equalities), expected)
+    has_gaps = bool(np.isnan(delivered).any() or prior.is_unmeasured.any())
+    return Fits(fit(prior.weights), fit(believed), fit(equalities), expected, has_gaps)

@@ -1,6 +1,7 @@
 """The job, in order: find what is stored, run the prior, iterate, and finish."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +11,14 @@ from ..case.case import Case
 from ..cores import serial_algebra
 from ..errors import SurrogateError
 from ..inverse.method import Outcome
-from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration, Start, iterate
 from ..runs.manager import RunManager
 from ..stored.journal import FirstRound, Journal
-from .finish import Finished, conclude, write_record
+from .closing import write_record
+from .finish import Ending, Finished, conclude
 from .model_runs import LeftOut, StoreRunner
 from .overview import overview
-from .prior_runs import PriorRuns, run_prior
+from .prior_runs import run_prior
 from .result_files import ResultFiles, delivered, phi_of
 from .resume import find_job, resources_of
 from .session import open_session
@@ -34,7 +35,8 @@ def preview(case: Case) -> str:
 
 @serial_algebra()
 def run_job(case: Case, show_bar: bool = False) -> Finished:
-    with open_session(case.simulator, case.budget()[0], show_bar) as manager:
+    budget, labels = case.budget()[0], case.prior.labels
+    with open_session(case.simulator, budget, show_bar, supplied=labels) as manager:
         journal, first = find_job(case, manager.store)
         manager.begin(journal.key, case.settings.model_changed)
         opening = overview(case, manager.store, first)
@@ -64,50 +66,41 @@ def _history_match(
     prior = run_prior(
         case, manager, first, 0 if journal.rounds() else manager.left, files, left_out
     )
-    problem = case.problem(prior.weights)
+    problem = case.problem(prior.fitted_weights)
     runner = StoreRunner(case, manager, prior.weights, prior.reference, left_out)
-    last = _iterate(case, problem, prior, first, runner, journal, manager, files, left_out)
+    resources = resources_of(case, runner.budget, len(case.reused.labels))
+    iterations = iterate(
+        case.method, problem, Start(prior.history, resources, prior.dropped), runner, journal
+    )
+    last = _shown(case, iterations, prior.weights, manager, files, left_out)
     last = _verified(case, last, prior.weights, runner, manager, files)
-    return conclude(case, problem, prior, last, files)
+    ending = Ending(last, manager.left, journal.version(last.number))
+    return conclude(case, problem, prior, ending, files)
 
 
-def _iterate(
+def _shown(
     case: Case,
-    problem: Problem,
-    prior: PriorRuns,
-    first: FirstRound,
-    runner: StoreRunner,
-    journal: Journal,
+    iterations: Iterator[Iteration],
+    weights: Floats,
     manager: RunManager,
     files: ResultFiles,
     left_out: LeftOut,
 ) -> Iteration:
     """Writes the files of each iteration, and returns the last."""
-    start = Start(
-        prior.history,
-        first.later,
-        first.budget,
-        resources_of(case, 0, 0),
-        prior.used,
-        prior.dropped,
-    )
     shown = None
-    for last in iterate(case.method, problem, start, runner, journal):
+    for last in iterations:
         number, history = last.number, last.outcome.history
         if last.delivery is None:
-            _report_rejection(case, prior.weights, number, last.outcome)
+            _report_training_only(case, weights, number, last.outcome)
         else:
             shown = last.delivery
-            left_out.add(
-                number,
-                case.prior.labels_of(shown.left_out),
-                "fits far worse than the rest, or is expected to",
-            )
+            reason = "fits far worse than the rest, or than was foreseen"
+            left_out.add(number, case.prior.labels_of(shown.left_out), reason)
         spent = manager.store.launches(up_to=(manager.job, number))
         if shown is None:
-            files.repeat_prior(number, prior.weights, spent)
+            files.repeat_prior(number, weights, spent)
         elif len(shown.realizations) > 1:
-            files.write_iteration(number, delivered(case, shown, history), prior.weights, spent)
+            files.write_iteration(number, delivered(case, shown, history), weights, spent)
     if last.delivery is None or len(last.delivery.realizations) < 2:
         raise SurrogateError(
             f"fewer than 2 realizations of iteration {last.number} ran and passed. The log gives "
@@ -116,18 +109,11 @@ def _iterate(
     return last
 
 
-def _report_rejection(case: Case, weights: Floats, number: int, outcome: Outcome) -> None:
+def _report_training_only(case: Case, weights: Floats, number: int, outcome: Outcome) -> None:
     outputs = [outcome.history[run].outputs for run in outcome.usable.values()]
-    phi = (
-        f"median real phi {np.median(phi_of(case, weights, np.array(outputs))):.4g}"
-        if outputs
-        else "no usable run"
-    )
-    log.info(
-        "Iteration %d is rejected (%s), so the last ensemble stands. Its runs still train.",
-        number,
-        phi,
-    )
+    phi = np.median(phi_of(case, weights, np.array(outputs))) if outputs else np.nan
+    found = f"fit no better than earlier ones (median phi {phi:.4g})" if outputs else "all failed"
+    log.info("Iteration %d: its runs %s, so its files repeat the last ensemble.", number, found)
 
 
 def _verified(

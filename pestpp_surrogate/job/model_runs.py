@@ -1,7 +1,7 @@
 """Runs realizations through the store, screens their output, and lists what is left out."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..runs.manager import RunManager
 from ..runs.screening import nonsense
 
 log = logging.getLogger(__name__)
+ALL_MISSING = "every weighted output is dry, missing or nonsense"
 
 
 class LeftOut:
@@ -28,7 +29,7 @@ class LeftOut:
     ) -> None:
         self.lines += [f"iteration {iteration}, {label}: {reason}" for label in labels]
         if labels and announce:
-            log.warning("Left out: iteration %d, %s: %s.", iteration, some(labels), reason)
+            log.warning("Left out of iteration %d (%s): %s.", iteration, reason, some(labels))
 
 
 def launch(
@@ -51,34 +52,33 @@ def launch(
 
 
 def screen(
-    case: Case,
-    weights: Floats,
-    reference: Floats,
-    labels: list[str],
-    outputs: list[Floats | None],
-    iteration: int,
-    left_out: LeftOut,
+    case: Case, weights: Floats, reference: Floats, outputs: Sequence[Floats | None]
 ) -> dict[int, Floats]:
-    """The usable runs by position, with NaN for nonsense in their unweighted outputs. `reference`
-    holds the outputs of iteration 0, against which nonsense is judged."""
+    """The runs by position, with NaN for each missing value; without those that give no weighted
+    output at all. `reference` holds the outputs of iteration 0, by which nonsense is judged."""
     ended = [position for position, found in enumerate(outputs) if found is not None]
     if not ended:
         return {}
-    values, observations = np.array([outputs[at] for at in ended]), case.control.observations
-    noise_sd = np.nan_to_num(case.data(weights).error_sd)
-    wrong = nonsense(values, reference, observations["obsval"], noise_sd)
-    usable = {}
-    for position, row, marks in zip(ended, values, wrong, strict=True):
-        if (spoilt := np.flatnonzero(marks & (noise_sd > 0))).size:
-            shown = some((f"{observations.names[c]} = {row[c]:g}" for c in spoilt), 3)
-            left_out.add(iteration, [labels[position]], f"nonsense output, {shown}")
-        else:
-            usable[position] = np.where(marks, np.nan, row) if marks.any() else outputs[position]
-    if ignored := list(observations.names[wrong.any(axis=0) & (noise_sd == 0)]):
-        log.warning(
-            "Nonsense in zero-weight outputs is kept from the surrogate: %s.", some(ignored)
-        )
-    return usable  # type: ignore[return-value]
+    values, declared = np.array([outputs[at] for at in ended]), case.settings.missing_values
+    observed, noise_sd = (
+        case.control.observations["obsval"],
+        np.nan_to_num(case.data(weights).error_sd),
+    )
+    if declared:
+        values, reference = (np.where(np.isin(v, declared), np.nan, v) for v in (values, reference))
+    wrong = nonsense(values, reference, observed, noise_sd)
+    return {
+        at: np.where(marks, np.nan, row) if marks.any() else outputs[at]  # type: ignore[misc]
+        for at, row, marks in zip(ended, values, wrong, strict=True)
+        if not (noise_sd.any() and marks[noise_sd > 0].all())
+    }
+
+
+def list_unusable(
+    labels: list[str], outputs: Sequence[Floats | None], usable: Container[int]
+) -> list[str]:
+    """The labels of the runs that ended well, but with nothing of use."""
+    return [labels[at] for at, row in enumerate(outputs) if row is not None and at not in usable]
 
 
 def ruled_out(
@@ -137,7 +137,8 @@ class StoreRunner:
         outputs, launched = launch(
             self._manager, left_out, labels, rows, iteration, allowed, in_budget
         )
-        usable = screen(case, self._weights, self._reference, labels, outputs, iteration, left_out)
+        usable = screen(case, self._weights, self._reference, outputs)
+        left_out.add(iteration, list_unusable(labels, outputs, usable), ALL_MISSING)
         runs = [
             replace(Run.of(int(realizations[at]), iteration, values[at], real), cleaned=usable[at])
             for at, real in enumerate(outputs)

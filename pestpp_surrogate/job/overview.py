@@ -114,13 +114,11 @@ def _changes(case: Case) -> list[str]:
 
 def weight_notes(case: Case, weights: Floats) -> list[str]:
     sizes = case.error_sizes(weights)
-    sd, scale = sizes.sd, sizes.scale
-    if not (abs(sd * weights - 1) > 0.01).any():
+    if not (abs(sizes.sd * weights - 1) > 0.01).any():
         return []
     return [
-        f"The stated noise sets the size of the weights: data are fitted to {scale:.3g} / weight, "
-        "and in the end no closer than their noise. Phi keeps your weights; "
-        "weights_as_stated = true fits "
+        "The stated noise sets the size of the weights, for observations of its own kind: data are "
+        "fitted no closer than their noise. Phi keeps your weights; weights_as_stated = true fits "
         "those."
     ]
 

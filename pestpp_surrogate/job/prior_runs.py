@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..case.case import Case
 from ..case.pool import FOREIGN
 from ..errors import SurrogateError, some
@@ -17,7 +17,8 @@ from ..pest.weighting import conflicts
 from ..runs.manager import RunManager
 from ..stored.journal import FirstRound
 from ..surrogate.training import FEWEST_RUNS
-from .model_runs import LeftOut, launch, ruled_out, screen
+from .missing import unmeasured, unmeasured_notes
+from .model_runs import ALL_MISSING, LeftOut, launch, list_unusable, ruled_out, screen
 from .result_files import ResultFiles, ensemble_of, phi_of
 from .resume import earlier_runs
 
@@ -33,11 +34,15 @@ class PriorRuns:
     """The user's, after conflicts and phi factors."""
     reference: Floats
     """The outputs against which nonsense is judged."""
-    used: int
-    """How many realizations of the pool were taken."""
+    is_unmeasured: Mask
+    """Weighted observations whose obsval is a flag."""
     dropped: frozenset[int]
     gross_conflicts: pd.Index
     notes: list[str]
+
+    @property
+    def fitted_weights(self) -> Floats:
+        return np.where(self.is_unmeasured, 0.0, self.weights)
 
 
 def run_prior(
@@ -51,12 +56,16 @@ def run_prior(
     pool = case.prior
     labels, runs, taken = _gather(case, manager, first, allowed, left_out)
     reference = np.array([run.outputs for run in runs])
-    cleaned = screen(
-        case, case.weighting.weights, reference, labels, [r.outputs for r in runs], 0, left_out
-    )
+    outputs = [run.outputs for run in runs]
+    cleaned = screen(case, case.weighting.weights, reference, outputs)
+    left_out.add(0, list_unusable(labels, outputs, cleaned), ALL_MISSING)
     if not cleaned:
-        raise SurrogateError("no run of the prior gave usable output. The log gives the reasons.")
+        raise SurrogateError(
+            "no run of the prior gave a usable value for any weighted output. Run the model by "
+            "hand at parval1, and look at the values that the instruction files read."
+        )
     runs = [replace(runs[at], cleaned=row) for at, row in cleaned.items()]
+    is_unmeasured = unmeasured(case, History(tuple(runs)))
     own = [run for run in runs if run.is_prior]
     shown = np.union1d(np.arange(pool.size), taken)
     ensemble = ensemble_of(case, shown, pool.native(shown), {r.realization: r.outputs for r in own})
@@ -66,7 +75,7 @@ def run_prior(
     weights, dropped, gross_conflicts = case.weighting.weights, frozenset[int](), pd.Index([])
     if len(judged) > 1:
         weights, gross_conflicts = _without_conflicts(case, ensemble, judged, files)
-        weights, dropped = _balanced(case, weights, judged, left_out)
+        weights, dropped = _balanced(case, weights, judged, is_unmeasured, left_out)
         if len(gross_conflicts) or (weights != case.control.observations["weight"]).any():
             files.results.write_adjusted(ensemble.labels, weights)
     files.write_iteration(0, ensemble, weights, manager.store.launches(up_to=(manager.job, 0)))
@@ -75,17 +84,19 @@ def run_prior(
     if len(runs) > len(own):
         phi = phi_of(case, weights, np.array([run.outputs for run in kept]))
         kept = [kept[rank] for rank in np.argsort(-phi, kind="stable")]
-    history = History(tuple(kept))
-    used, notes = max(len(first.realizations), len(taken)), _idle_notes(case, history)
+    failed = np.setdiff1d(taken, [run.realization for run in runs])
+    history = History(tuple(kept)).extended([], pool.values(failed))
+    if (weights > 0).any() and is_unmeasured[weights > 0].all():
+        raise SurrogateError("every weighted obsval is a flag for no value. Give measured values.")
     return PriorRuns(
-        ensemble if case.is_trial else None,
-        history,
-        weights,
-        reference,
-        used,
-        dropped,
-        gross_conflicts,
-        notes,
+        ensemble=ensemble if case.is_trial else None,
+        history=history,
+        weights=weights,
+        reference=reference,
+        is_unmeasured=is_unmeasured,
+        dropped=dropped | set(failed.tolist()),
+        gross_conflicts=gross_conflicts.difference(case.control.observations.names[is_unmeasured]),
+        notes=unmeasured_notes(case, is_unmeasured) + _idle_notes(case, history),
     )
 
 
@@ -94,13 +105,15 @@ def _gather(
 ) -> tuple[list[str], list[Run], Ints]:
     """The runs that ended well, at hand or made now, and the realizations that were taken."""
     pool, store = case.prior, manager.store
-    labels, runs, done = [], [], set()
+    runs: list[Run] = []
+    labels, done = [], set()
     foreign: dict[str, int] = {}
 
     def add(label: str, number: int, row: Floats, outputs: Floats | None, is_prior: bool) -> None:
         if outputs is not None:
             labels.append(label)
-            runs.append(Run.of(number, 0, pool.space.values(row[None])[0], outputs, is_prior))
+            run = Run.of(number, 0, pool.space.values(row[None])[0], outputs, is_prior)
+            runs.append(replace(run, is_reused=len(runs) < len(case.reused.labels)))
 
     for label, row, outputs in earlier_runs(case, store, first.inherited):
         number = pool.number(label)
@@ -128,7 +141,9 @@ def _gather(
         if case.is_trial or len(runs) >= FEWEST_RUNS or not launched.any():
             return labels, runs, taken
         # So many have failed that there is nothing to train on yet.
-        new = np.setdiff1d(pool.in_order_of_use(0, len(taken) + FEWEST_RUNS), taken)
+        count = min(len(taken) + FEWEST_RUNS, case.named_realizations or FOREIGN)
+        if not len(new := np.setdiff1d(pool.in_order_of_use(0, count), taken)):
+            return labels, runs, taken
 
 
 def _without_conflicts(
@@ -137,6 +152,7 @@ def _without_conflicts(
     """The weights, and the observations that lie more than 2 sd beyond every run."""
     control, weights = case.control, case.weighting.weights.copy()
     observations, outputs = control.observations, np.array([run.outputs for run in runs])
+    is_missing = np.isnan([run.cleaned for run in runs]).any(axis=0)
     targets = case.noise.targets(observations, prior.realizations)
     table = conflicts(observations, weights, outputs, targets, control.options)
     files.results.write_table("0.pdc", table)
@@ -151,12 +167,14 @@ def _without_conflicts(
                 "every weighted observation conflicts with the prior. Widen the prior."
             )
         log.warning("Their weights are now zero, as ies_drop_conflicts asks.")
-    is_gross = (table["distance"].to_numpy() > 2 * spread) & (weights[conflicting] > 0)
+    is_gross = (table["distance"].to_numpy() > 2 * spread) & ((weights > 0) & ~is_missing)[
+        conflicting
+    ]
     return weights, table.index[is_gross]
 
 
 def _balanced(
-    case: Case, weights: Floats, runs: list[Run], left_out: LeftOut
+    case: Case, weights: Floats, runs: list[Run], is_unmeasured: Mask, left_out: LeftOut
 ) -> tuple[Floats, frozenset[int]]:
     """In the order of pestpp-ies: drops the bad realizations, then applies the phi factors."""
     observations = case.control.observations
@@ -168,16 +186,18 @@ def _balanced(
         raise SurrogateError(
             "fewer than 2 prior realizations pass ies_bad_phi and drop_violations. Loosen them."
         )
-    squares = observations.squares(
-        outputs[~bad], case.noise.targets(observations, numbers[~bad]), weights
-    )
+    # A flag would take up the whole share of its group.
+    cleaned = np.array([run.cleaned for run in runs])[~bad]
+    targets = case.noise.targets(observations, numbers[~bad])
+    cleaned = np.where(np.isnan(cleaned) | is_unmeasured, targets, cleaned)
+    squares = observations.squares(cleaned, targets, weights)
     balanced = case.weighting.balanced(squares, weights, case.prior.labels_of(numbers[~bad]))
     return balanced, frozenset(numbers[bad].tolist())
 
 
 def _idle_notes(case: Case, history: History) -> list[str]:
     space = case.prior.space
-    runs = history.training_runs(np.arange(len(case.control.observations.names)))
+    runs = history.training_runs(np.arange(len(case.control.observations.names))).filled()
     groups, names = pd.factorize(space.parameters.table["pargp"].iloc[space.columns])
     adjusted = set(groups[: space.latent.adjustable].tolist())
     if not (

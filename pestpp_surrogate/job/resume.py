@@ -30,6 +30,7 @@ _SHAPING_SETTINGS = {
         "paper",
     ),
     *("complete_prior", "transform_prior", "weights_as_stated"),
+    *("supplied_only", "missing_values"),
 }
 """With the tables, these decide what each iteration does. `batch` only divides the budget."""
 
@@ -73,7 +74,13 @@ def earlier_runs(
 def resources_of(case: Case, available: int, known: int) -> Resources:
     settings, pool = case.settings, case.prior
     return Resources(
-        available, known, pool.space.latent.terms, pool.size, settings.reals, settings.batch
+        available,
+        known,
+        usual=pool.size,
+        is_stated="ies_num_reals" in case.control.options.stated,
+        realizations=settings.reals,
+        batch=settings.batch,
+        supplied=case.named_realizations,
     )
 
 
@@ -98,7 +105,7 @@ def _first_round(case: Case, store: RunStore) -> FirstRound:
             f"a budget of {budget} with {known} runs at hand is too little: a surrogate needs "
             f"{FEWEST_RUNS} runs, and a useful one some 50. Raise --budget, or add --reuse."
         )
-    plan = case.method.plan(resources_of(case, available, known), first=True)
+    plan = case.method.plan(resources_of(case, available, known))
     candidates = pool.in_order_of_use(0, plan.steps[0].runs + len(done))
     new = candidates[~np.isin(candidates, list(done))][: plan.steps[0].runs]
     return FirstRound(

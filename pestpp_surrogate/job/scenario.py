@@ -12,12 +12,13 @@ from ..case.simulator import Simulator
 from ..errors import Faults, InputError, SurrogateError
 from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import read_ensemble, write_ensemble
-from ..pest.folder import ensemble_files, is_unfinished
+from ..pest.folder import ensemble_files, is_unfinished, refuse_replaced
 from ..pest.prior import parameter_rows
 from ..runs.fingerprint import digest
 from ..runs.model import load_model
 from ..settings import ours, read_settings
 from ..text import control_path
+from .scenario_forecasts import report_forecasts
 from .session import open_session
 
 log = logging.getLogger(__name__)
@@ -80,6 +81,8 @@ def run_scenario(
             len(found),
             target,
         )
+        given = pd.DataFrame(rows, labels, control.parameters.names)
+        report_forecasts(path, control, settings, given.loc[outputs.index], outputs)
     return control, outputs
 
 
@@ -89,6 +92,7 @@ def _posterior(
     if isinstance(given, pd.DataFrame):
         return given, "the given ensemble"
     if given is None:
+        refuse_replaced(path)
         files = ensemble_files(ours(path), "par")
         if max(files, default=0) == 0 or is_unfinished(path):
             raise InputError(

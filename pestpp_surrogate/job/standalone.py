@@ -9,14 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..case.pool import Space, sampled_space
 from ..case.problem import Extras, data_of, error_sizes, layout_of
 from ..errors import Faults, InputError, refuse
-from ..inverse.auto.losses import draws_with_error
 from ..inverse.auto.method import Auto
-from ..inverse.auto.step import first_steps
-from ..inverse.model_error import ModelError
 from ..inverse.problem import Measurements, Problem
 from ..pest.control import read_control
 from ..pest.ensembles import columns_of
@@ -34,6 +31,8 @@ from ..surrogate.training import Runs
 log = logging.getLogger(__name__)
 _RESOLUTION = 0.01
 """With no weights, outputs are resolved to this share of their spread."""
+_NO_ROW = 10**6
+"""Is added to the numbers of the realizations that are not conditioned."""
 _MOST_REALIZATIONS = 300
 """Of the prior, kept to be conditioned; further ones are drawn."""
 
@@ -88,7 +87,7 @@ def fit_standalone(
     if not weights.any():
         resolution = np.where(spread > 0, _RESOLUTION * spread, 1.0)
         known = replace(known, observed=np.median(simulated, axis=0), noise_sd=resolution)
-    runs = Runs(space.values(rows), simulated, np.arange(len(rows)), np.ones(len(rows), bool))
+    runs = Runs(space.values(rows), simulated, np.arange(len(rows)), *np.ones((2, len(rows)), bool))
     surrogate = train(
         geometry_of(space.latent), runs, known, tuple(KINDS), np.random.default_rng(seed)
     )
@@ -141,19 +140,27 @@ def condition(
     )
     # The output terms and transforms follow the data and their weights, so they are found again.
     rng, runs = np.random.default_rng([seed, 5]), saved.predictor.native_runs()
-    runs = replace(
-        runs, outputs=runs.outputs[:, data.weighted], realizations=runs.realizations + len(labels)
-    )
-    surrogate, error = Auto(saved.kinds, saved.learns_error).train(
-        problem, runs, ModelError(), None, rng
-    )
+    own = _own_realizations(runs, saved.prior_values[kept])
+    runs = replace(runs, outputs=runs.outputs[:, data.weighted], realizations=own)
+    method = Auto(saved.kinds, saved.learns_error)
+    stepper = method.prepare(problem, runs, None, rng)
     for sentence in error_report(
-        error, data, observations, layout_of(observations)[1], np.zeros(0)
+        stepper.error, data, observations, layout_of(observations)[1]
     ).sentences():
         log.warning("%s", sentence)
-    draws = draws_with_error(problem, np.arange(len(labels)), error)
-    values = saved.prior.values(first_steps(problem, surrogate, draws, 1.0, rng).latent)
+    values = method.sample(stepper, np.arange(len(labels)))
     return labels, space_of(saved).native(values), saved.predictor.predict(values)[0]
+
+
+def _own_realizations(runs: Runs, prior_values: Floats) -> Ints:
+    """Numbers the runs as the rows of `prior_values` are, so that each row's own runs are held out
+    for it. A realization is known by its prior run."""
+    probe = np.random.default_rng(0).standard_normal(prior_values.shape[1])
+    of_runs, of_rows = runs.values @ probe, prior_values @ probe
+    numbers = runs.realizations + _NO_ROW
+    for run, row in np.argwhere(np.isclose(of_runs[:, None], of_rows, rtol=1e-6, atol=0)):
+        numbers[runs.realizations == runs.realizations[run]] = row
+    return numbers
 
 
 def _plain_parameters(prior: pd.DataFrame, log: bool | Iterable[str]) -> Parameters:

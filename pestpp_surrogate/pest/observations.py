@@ -34,6 +34,9 @@ class Observations:
             return np.full(len(self.table), np.nan)
         return self.table[column].to_numpy(float)
 
+    def take(self, rows: np.ndarray) -> "Observations":
+        return Observations(self.table.iloc[rows], self.group_order)
+
     def matching(self, pattern: str) -> Mask:
         """By name or by group, in any case; `*` is a wildcard."""
         groups, pattern = self.table["obgnme"], pattern.strip().lower()

@@ -88,12 +88,11 @@ class Results:
     def write_text(self, ending: str, text: str) -> None:
         self._write(self.path(ending), text)
 
-    def write_forecasts(self, labels: list[str], rows: Floats) -> Path:
-        """`rows` has a column for each output with no weight in the control file, in its order,
-        or else one for every output. NaN is written as an empty cell."""
-        names, is_free = self._control.observations.names, self._control.observations["weight"] == 0
-        values = rows[:, is_free] if rows.shape[1] == len(names) else rows
-        return self._write_ensemble("forecasts", labels, names[is_free], values, missing="")
+    def write_forecasts(self, labels: list[str], names: pd.Index, rows: Floats) -> Path | None:
+        """Unless there are no `names`. NaN is written as an empty cell."""
+        if not len(names):
+            return None
+        return self._write_ensemble("forecasts", labels, names, rows, missing="")
 
     def write_parameters(self, name: str, labels: list[str], rows: Floats) -> Path:
         return self._write_ensemble(name, labels, self._control.parameters.names, rows)

@@ -9,7 +9,6 @@ import scipy.stats
 from ..inverse.evidence import Evidence
 
 PASS, FAIL, UNKNOWN = "pass", "FAIL", "unknown"
-_MORE_RUNS = "Repeat the command with a larger --budget; it continues."
 _NEEDS_RUNS = "No realization was run in the model. Add --verify 20."
 
 
@@ -24,13 +23,17 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Fit:
+class RealFit:
     """Median phi with the user's weights, of the data that were believed; NaN if no realization was
     run."""
 
     real: float
     expected: float
     """What the noise, and any stated or learned error of the model, would give."""
+    of_noise: float
+    """What the noise alone would give."""
+    best_earlier: float
+    """The least median of any iteration, the prior included."""
     last_real: float
     last_predicted: float
     """Of the last iteration's runs, and what the surrogate foresaw for them."""
@@ -48,6 +51,18 @@ class Circumstances:
     may_complete: bool = True
     missed: float = 0.0
     """The share of a prior realization that the prior in use cannot express."""
+    is_model_wrong: bool = False
+    has_runs_left: bool = False
+    is_noiseless: bool = False
+
+    @property
+    def more_runs(self) -> str:
+        """The remedy for a surrogate that falls short."""
+        if not self.iterates:
+            return "Use --method auto, which corrects from real runs."
+        if self.has_runs_left:
+            return "A larger budget would go unspent. Repeat with another --seed, and compare."
+        return "Repeat the command with a larger --budget; it continues."
 
 
 def as_table(checks: list[Check]) -> pd.DataFrame:
@@ -55,9 +70,14 @@ def as_table(checks: list[Check]) -> pd.DataFrame:
     return table.set_index("name")
 
 
-def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Check]:
+def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list[Check]:
     """In the order in which their failures are best mended: causes come before their symptoms."""
-    more = _MORE_RUNS if using.iterates else "Use --method auto, which corrects from real runs."
+    more = using.more_runs
+    if using.is_model_wrong and evidence.error_in_noise**2 < fit.expected / fit.of_noise - 1:
+        more = (
+            "More runs would not help, since the model errs by more than the surrogate does. Look "
+            "for what the model lacks, in the residuals on the result page."
+        )
     # A misfit is the surrogate's doing only as far as the surrogate did not foresee it.
     surprise = (fit.last_real + fit.expected / 10) / (fit.last_predicted + fit.expected / 10)
     misfit = more
@@ -83,6 +103,14 @@ def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Che
             if using.is_randomized
             else "The spread of --method de is far too narrow. Use --method auto.",
         ),
+        _check(
+            "left out",
+            "share of the realizations that were run, and dropped for their fit",
+            evidence.left_out,
+            "<= 0.15",
+            "Those that remain were chosen for their fit, so the spread may be too narrow, or a "
+            f"second solution lost. Loosen ies_bad_phi, if it is set. {more}",
+        ),
         prior_size(using.missed, using.may_complete),
         _check(
             "real fit",
@@ -90,6 +118,15 @@ def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Che
             fit.real / fit.expected,
             f"<= {max(3.0, round(by_chance + 0.5, 1)):g}",
             misfit,
+            _NEEDS_RUNS,
+        ),
+        _check(
+            "fit kept",
+            "median real phi, over the best median of an earlier iteration",
+            (fit.real + fit.of_noise) / (fit.best_earlier + fit.of_noise),
+            "<= 2",
+            "An earlier iteration fitted far better. Compare with a job that has "
+            "--weights-as-stated, on measurements that you hold back.",
             _NEEDS_RUNS,
         ),
         _check(
@@ -108,10 +145,11 @@ def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Che
         ),
         _check(
             "collapse",
-            "share of the prior's variance lost beyond what the data account for",
+            "share of the variance that is lost beyond what the data account for",
             evidence.collapse,
             "<= 0.3",
-            f"The fit was bought with spread: there are too few runs for these data. {_MORE_RUNS}",
+            f"The fit was bought with spread: there are too few runs for these data. {more}",
+            "All data are inequalities.",
         ),
         _check(
             "left-out data",
@@ -134,14 +172,14 @@ def trust_checks(evidence: Evidence, fit: Fit, using: Circumstances) -> list[Che
             "rms error on held-out runs, over the outputs' prior sd",
             evidence.surrogate_error,
             "<= 0.3",
-            f"The surrogate, not the data, limits the posterior. {_MORE_RUNS}",
+            f"The surrogate, not the data, limits the posterior. {more}",
         ),
         _check(
             "still moving",
             "shift of the posterior mean that the latest runs bring, in posterior sd",
             evidence.shift,
             "<= 0.5",
-            f"The answer has not settled. {_MORE_RUNS}",
+            f"The answer has not settled. {more}",
             "Only --method auto has iterations to compare.",
         ),
         _check(
@@ -189,7 +227,7 @@ def prior_size(missed: float, may_complete: bool) -> Check:
     )
 
 
-def verdict(checks: list[Check], is_model_wrong: bool) -> str:
+def verdict(checks: list[Check], using: Circumstances) -> str:
     """One sentence, and the remedy of the first check that fails."""
     failed = [check for check in checks if check.verdict == FAIL]
     if failed:
@@ -200,10 +238,16 @@ def verdict(checks: list[Check], is_model_wrong: bool) -> str:
         )
     if any(check.verdict == UNKNOWN and check.remedy == _NEEDS_RUNS for check in checks):
         return f"No check fails, but the fit is unproven. {_NEEDS_RUNS}"
-    if is_model_wrong:
+    if using.is_noiseless:
         return (
-            "No check fails, but the data prove an error in the model. The parameters allow for "
-            "it; forecasts from real runs do not, and may be too narrow. Mend the model if you can."
+            "The realizations fit the data, but their spread is too narrow, since they all fit the "
+            "same values with no noise. Set ies_no_noise(false) before you rely on it."
+        )
+    if using.is_model_wrong:
+        return (
+            "No check fails, but the data show an error in the model. The parameters and the "
+            "forecasts' file allow for it; real runs alone do not, and may be too narrow. Mend the "
+            "model if you can."
         )
     return "No check fails: the realizations fit the data, and nothing speaks against their spread."
 

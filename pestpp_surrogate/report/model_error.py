@@ -1,5 +1,5 @@
-"""Says what error of the model was learned, which data were not believed, and what that means for
-the forecasts."""
+"""Says what error of the model was learned, which data were not believed, and how well data that
+were left out are predicted."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,15 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..errors import some
-from ..inverse.model_error import ModelError
+from ..inverse.error.model_error import ModelError
+from ..inverse.evidence import BackTest
 from ..inverse.problem import Data
 from ..pest.observations import Observations
 from .layout import short_name
 
-BLUNDER, OFFSET = "blunder", "site offset"
-_LEAST_CORRELATION = 0.7
-"""An observation speaks for a forecast if it explains half of that forecast's variance in the
-runs."""
+BLUNDER, OFFSET, ABSENT = "blunder", "site offset", "missing in most runs"
+_WORTH_SAYING = 0.5
+"""In units of the noise. A smaller error of the model adds an eighth to the sd."""
 
 
 @dataclass(frozen=True)
@@ -26,26 +26,30 @@ class ErrorReport:
 
     @property
     def is_empty(self) -> bool:
-        return not (self.table["total_sd"] > self.table["noise_sd"]).any()
+        table = self.table
+        return not ((table["total_sd"] > table["noise_sd"]) | (table["not_believed"] != "")).any()
+
+    @property
+    def _by_group(self) -> pd.DataFrame:
+        squares = self.table[["model_error_sd", "noise_sd"]] ** 2
+        found = np.sqrt(squares.groupby(self.table["group"], sort=False).mean())
+        return found[found["model_error_sd"] > 0]
 
     @property
     def is_model_wrong(self) -> bool:
-        return bool((self.table["model_error_sd"] > 0).any())
+        sizes = self._by_group
+        return bool((sizes["model_error_sd"] > _WORTH_SAYING * sizes["noise_sd"]).any())
 
     def sentences(self) -> list[str]:
         table, found = self.table, []
-        by_group = np.sqrt(
-            (table[["model_error_sd", "noise_sd"]] ** 2).groupby(table["group"], sort=False).mean()
-        )
-        by_group = by_group[by_group["model_error_sd"] > 0]
-        if len(by_group):
+        if len(self._by_group):
             sizes = (
                 f"{short_name(str(group))} {error:.3g} ({error / noise:.2g} times the noise)"
-                for group, (error, noise) in by_group.iterrows()
+                for group, (error, noise) in self._by_group.iterrows()
             )
             found.append(
-                "The data prove that the model cannot fit them to the noise. Its learned "
-                f"error has an sd of: {some(sizes, 12)}."
+                "The data show that the model cannot fit them to the noise. Its error has an sd "
+                f"of: {some(sizes, 12)}."
             )
         if len(sites := table.loc[table["not_believed"] == OFFSET, "site"].unique()):
             found.append(f"The level of these sites was not believed: {some(sites, 20)}.")
@@ -56,39 +60,74 @@ class ErrorReport:
                 "Phi keeps your weights. It was not driven lower, since that would have bent the "
                 "parameters to fit these errors; the setting weights_as_stated does so."
             )
+        if len(names := table.index[table["not_believed"] == ABSENT]):
+            found.insert(
+                0,
+                "These observations are dry or missing in most of the last runs, and were left out "
+                f"of the fit: {some(names, 20)}. Phi keeps what the model wrote for them.",
+            )
         return found
 
 
 def error_report(
-    error: ModelError, data: Data, observations: Observations, sites: np.ndarray, real: Floats
+    error: ModelError, data: Data, observations: Observations, sites: np.ndarray
 ) -> ErrorReport:
-    """`real` holds all outputs of the posterior's runs."""
     weighted = data.weighted
-    noise_sd, variance = data.error_sd[weighted], np.ones(len(weighted))
-    for rows, covariance in error.blocks:
-        variance[rows] += covariance.diagonal()
-    not_believed = np.full(len(weighted), "", object)
-    not_believed[error.offsets] = OFFSET
-    not_believed[error.blunders] = BLUNDER
+    noise_sd, not_believed = data.error_sd[weighted], np.full(len(weighted), "", object)
+    variance: Floats | float = 1.0
+    if error.outliers:
+        not_believed[error.outliers.offsets] = OFFSET
+        not_believed[error.outliers.blunders] = BLUNDER
+        variance = error.outliers.covariance.variance
+    not_believed[error.absent] = ABSENT
     columns = {
         "group": observations.table["obgnme"].to_numpy()[weighted],
         "site": sites[weighted],
         "obsval": data.observed[weighted],
-        "median_simulated": np.median(real[:, weighted], axis=0) if len(real) else np.nan,
+        "median_simulated": np.nan,
         "noise_sd": noise_sd,
-        "model_error_sd": error.sd * noise_sd if len(error.sd) else 0.0,
-        "total_sd": np.sqrt(variance) * noise_sd,
+        "model_error_sd": error.sd * noise_sd,
+        "total_sd": np.sqrt(variance + error.sd**2) * noise_sd,
         "not_believed": not_believed,
     }
     return ErrorReport(pd.DataFrame(columns, observations.names[weighted].rename("name")))
 
 
-def forecast_error_sd(forecasts: Floats, data: Floats, error_sd: Floats) -> Floats:
-    """From runs of the forecasts and of the weighted outputs. A forecast takes the error of the
-    observation that it follows most closely, times the ratio of their spreads; NaN if none does."""
-    forecast_sd, data_sd = forecasts.std(axis=0), data.std(axis=0).clip(1e-300)
-    scaled = (forecasts - forecasts.mean(axis=0)) / forecast_sd.clip(1e-300)
-    correlation = np.abs(scaled.T @ ((data - data.mean(axis=0)) / data_sd)) / len(data)
-    nearest = correlation.argmax(axis=1)
-    speaks = (correlation.max(axis=1) > _LEAST_CORRELATION) & (error_sd[nearest] > 0)
-    return np.where(speaks, error_sd[nearest] * forecast_sd / data_sd[nearest], np.nan)
+def with_runs(report: ErrorReport, real: Floats) -> ErrorReport:
+    """`real` holds the weighted outputs of the posterior's runs."""
+    medians = pd.DataFrame(real).median().to_numpy()
+    return ErrorReport(report.table.assign(median_simulated=medians))
+
+
+def backtest_table(tested: BackTest, errors: ErrorReport) -> pd.DataFrame:
+    """By group and by what was left out, in the model's units, of the data that were believed."""
+    table, parts = errors.table, {}
+    for left_out, misses in (("whole sites", tested.sites), ("end of each record", tested.ends)):
+        kept = np.isfinite(misses.plain) & (table["not_believed"] == "").to_numpy()
+        squares = {
+            "rmse": (misses.plain * table["noise_sd"]) ** 2,
+            "rmse with model error": (misses.corrected * table["noise_sd"]) ** 2,
+            "inside the 95% band": 1.0 * (np.abs(misses.corrected) < 1.96 * misses.sd),
+        }
+        groups = pd.DataFrame(squares)[kept].groupby(table["group"][kept], sort=False)
+        found = groups.mean()
+        found.iloc[:, :2] = np.sqrt(found.iloc[:, :2])
+        parts[left_out] = pd.concat([groups.size().rename("values"), found], axis=1)
+    return pd.concat(parts, names=["left out", "group"])
+
+
+def backtest_sentence(table: pd.DataFrame, file: str) -> list[str]:
+    """Of the group with the most values."""
+    if table.empty:
+        return []
+    group = table["values"].groupby("group").sum().idxmax()
+    parts = [
+        f"{left_out}, it misses them by {row['rmse']:.3g} rms, or "
+        f"{row['rmse with model error']:.3g} with its error, and {row['inside the 95% band']:.0%} "
+        "lie inside the 95% band"
+        for left_out, row in table.xs(group, level="group").iterrows()
+    ]
+    return [
+        f"Back-test on {short_name(str(group))}: when the model is fitted without "
+        f"{'; without the '.join(parts)}. {file} has every group."
+    ]

@@ -5,14 +5,8 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
 from ..surrogate.blend import BLEND
 from .checks import PASS
-from .layout import short_name
-
-_FEWEST_REAL = 10
-"""Real runs that give a forecast better than the surrogate's predictions for all realizations
-do."""
 
 
 def facts(lines: dict[str, str]) -> str:
@@ -51,25 +45,3 @@ def surrogate_text(scores: dict[str, tuple[float, float]]) -> str:
     ]
     together = [f"together {scores[BLEND][1]:.3g}"] * (len(kinds) > 1)
     return "held-out rms error in units of the noise: " + ", ".join(kinds + together)
-
-
-def forecast_table(
-    names: list[str], real: Floats, predicted: Floats, error_sd: Floats
-) -> tuple[str, pd.DataFrame]:
-    """Where the forecasts come from, and their statistics. Where `error_sd` is given, the band is
-    also shown with that much of the model's own error added to its width."""
-    is_real = len(real) >= min(_FEWEST_REAL, len(predicted))
-    values = pd.DataFrame(real if is_real else predicted, columns=names)
-    table = values.describe(percentiles=[0.025, 0.975]).T[["count", "mean", "std", "2.5%", "97.5%"]]
-    if np.isfinite(error_sd).any():
-        for end, sign in (("2.5%", -1), ("97.5%", 1)):
-            reach = np.hypot(table[end] - table["mean"], 1.96 * error_sd)
-            table[f"{end} with model error"] = table["mean"] + sign * reach
-    return "real runs" if is_real else "surrogate predictions", table
-
-
-def forecasts_text(source: str, table: pd.DataFrame) -> str:
-    short = table.rename(lambda name: short_name(name, 40))
-    shown = short if short.index.is_unique else table
-    text = shown.to_string(float_format="{:.5g}".format, na_rep="-", max_rows=40)
-    return f"Forecasts, from {source}:\n{text}"

@@ -1,10 +1,25 @@
 """Finds nonsense in the output of runs that ended well, and spares tails that are merely heavy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Floats, Mask
 
-_FLAGS = (-999.0, -999.9, -999.99, -9999.0, -99999.0, -888.0, 999.0, 9999.0, 99999.0)
+_FLAGS = (
+    -999.0,
+    -999.9,
+    -999.99,
+    -9999.0,
+    -99999.0,
+    -888.0,
+    -8888.0,
+    -777.0,
+    -999999.0,
+    999.0,
+    9999.0,
+    99999.0,
+)
 """What models write for a dry or inactive cell."""
 _FLAG_GAP = 20.0
 """Such a value is a flag if it lies this many typical distances out, where no real one would be."""
@@ -36,14 +51,19 @@ def nonsense(outputs: Floats, reference: Floats, observed: Floats, noise_sd: Flo
     and also beyond the decades that the prior runs span.
     """
     weighted = noise_sd > 0
-    wrong = _impossible(outputs, observed, noise_sd)
-    sound = np.ma.masked_array(reference, _impossible(reference, observed, noise_sd))
+    wrong = _impossible(outputs, observed, noise_sd) | _repeated_flags(outputs, reference)
+    doubted = _impossible(reference, observed, noise_sd) | np.isin(reference, _FLAGS)
+    sound = np.ma.masked_array(reference, doubted)
     centre = np.ma.median(sound, axis=0).filled(0.0)
     typical = np.ma.median(np.abs(sound - centre), axis=0).filled(0.0)
     floor = np.maximum.reduce(
         [typical, noise_sd, _RESOLUTION * np.abs(centre), np.abs(observed - centre) * weighted]
     )
     floor[floor == 0] = 1.0
+    # A measured value may happen to be that of a flag, and a run may fit it.
+    wrong &= ~(
+        weighted & (np.abs(outputs - observed) < _FLAG_GAP * noise_sd) & ~np.isin(observed, _FLAGS)
+    )
     distance = np.abs(np.where(wrong, centre, outputs) - centre) / floor
     for column in np.flatnonzero((distance > _FLAG_GAP).any(axis=0)):
         others = np.abs(sound[:, column].compressed() - centre[column]) / floor[column]
@@ -58,6 +78,23 @@ def nonsense(outputs: Floats, reference: Floats, observed: Floats, noise_sd: Flo
     for column in np.flatnonzero(wrong.any(axis=0)):
         wrong[:, column] &= ~_within_decades(outputs[:, column], reference[:, column])
     return wrong
+
+
+def flagged_observations(observed: Floats, runs: Floats, declared: Sequence[float]) -> Mask:
+    """A value like a flag is believed if the `runs` come anywhere near it. They may hold NaN."""
+    found = np.isin(observed, declared)
+    for column in np.flatnonzero(np.isin(observed, _FLAGS) | (np.abs(observed) >= _FLAG_SIZE)):
+        values = runs[~np.isnan(runs[:, column]), column]
+        gap = np.abs(values - observed[column]).min(initial=np.inf)
+        found[column] |= not len(values) or gap > np.ptp(values)
+    return found
+
+
+def _repeated_flags(outputs: Floats, reference: Floats) -> Mask:
+    """An output that really varies does not hit the very value of a flag in run after run."""
+    is_flag = np.isin(outputs, _FLAGS)
+    counts = np.maximum(is_flag.sum(axis=0), np.isin(reference, _FLAGS).sum(axis=0))
+    return is_flag & (counts > max(len(reference) / 10, 1))
 
 
 def without_nonsense(outputs: Floats, observed: Floats, weighted: Mask) -> Floats:

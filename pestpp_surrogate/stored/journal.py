@@ -5,18 +5,26 @@ journal does not depend on how the prior was expanded.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..arrays import Floats, Ints
 from ..files import format_of
-from ..inverse.method import Proposal, Round
-from ..inverse.model_error import ModelError
+from ..inverse.method import Position, Proposal, Round
 from ..inverse.plan import Plan, Step
 from ..surrogate.training import Validation
 from .format_1.journal import first_round_of_format_1, round_of_format_1
+from .format_2.journal import model_error_of_format_2
+from .format_2.replay import Replay
+from .model_error import model_error_from, model_error_tree
 from .numerics import transforms_from, transforms_tree, tuning_from, tuning_tree
 from .tree import Tree, reading_tree, write_tree
+
+_SHARED_KEYS = (
+    *("realizations", "values", "converged", "predicted", "predicted_sd", "outside"),
+    *("expected_error", "is_correction", "extras"),
+)
+"""Those of a round that every format has, and that are named as in `Proposal`."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,10 @@ class Journal:
     def __init__(self, store: Path, key: str, expand_format_1: Callable[[Floats], Floats]) -> None:
         """`expand_format_1` gives the values of that format's latent vectors."""
         self.key, self._folder, self._expand = key, store / "rounds" / key, expand_format_1
+        self._explored: dict[int, Position] = {}
+
+    def version(self, number: int) -> int | None:
+        return format_of(self._folder / f"{number}.npz")
 
     def exists(self) -> bool:
         return (self._folder / "0.npz").exists()
@@ -73,7 +85,7 @@ class Journal:
             write_tree(self._folder / "0.npz", "round", tree)
 
     def write(self, number: int, made: Round) -> None:
-        proposal, error = made.proposal, made.proposal.model_error
+        proposal = made.proposal
         tree = {
             "kind": made.kind,
             "runs": made.runs,
@@ -89,43 +101,37 @@ class Journal:
             "outside": proposal.outside,
             "expected_error": proposal.expected_error,
             "is_correction": proposal.is_correction,
-            "model_error": {
-                "blocks": error.blocks,
-                "sd": error.sd,
-                "blunders": error.blunders,
-                "offsets": error.offsets,
-            },
+            "model_error": model_error_tree(proposal.model_error),
             "tuning": proposal.tuning and tuning_tree(proposal.tuning),
             "transforms": proposal.transforms and transforms_tree(proposal.transforms),
             "extras": proposal.extras,
-            "by_misfit": proposal.by_misfit,
+            "expected_loss": proposal.expected_loss,
+            "unheld": proposal.unheld,
+            "has_learned": proposal.has_learned,
         }
         write_tree(self._folder / f"{number}.npz", "round", tree)
 
     def read(self, number: int) -> Round:
         with reading_tree(self._folder / f"{number}.npz", "round") as (version, tree):
             tree = round_of_format_1(tree, self._expand) if version == 1 else tree
-            error = tree["model_error"]
-            blocks = [(rows, covariance) for rows, covariance in error["blocks"]]
             proposal = Proposal(
-                tree["realizations"],
-                tree["values"],
-                tree["converged"],
-                tree["predicted"],
-                tree["predicted_sd"],
-                Validation(tree["validation_errors"], tree["validation_sd"]),
-                tree["outside"],
-                tree["expected_error"],
-                tree["is_correction"],
-                ModelError(blocks, error["sd"], error["blunders"], error["offsets"]),
-                tree["tuning"] and tuning_from(tree["tuning"]),
-                tree["transforms"] and transforms_from(tree["transforms"]),
-                tree["extras"],
-                tree["by_misfit"],
+                **{key: tree[key] for key in _SHARED_KEYS},
+                validation=Validation(tree["validation_errors"], tree["validation_sd"]),
+                transforms=tree["transforms"] and transforms_from(tree["transforms"]),
             )
-            return Round(
-                tree["kind"], proposal, tree["runs"], tree["budget"], _plan_from(tree["later"])
-            )
+            error, judge = tree["model_error"], None
+            if version >= 3:
+                proposal = replace(
+                    proposal,
+                    **{key: tree[key] for key in ("expected_loss", "unheld", "has_learned")},
+                    model_error=model_error_from(error),
+                    tuning=tree["tuning"] and tuning_from(tree["tuning"]),
+                )
+            else:
+                proposal = replace(proposal, model_error=model_error_of_format_2(error))
+                judge = Replay(error["blocks"], tree["by_misfit"], self._explored)
+            later = _plan_from(tree["later"])
+            return Round(tree["kind"], proposal, tree["runs"], tree["budget"], later, judge)
 
 
 def _plan_tree(plan: Plan) -> Tree:

@@ -1,5 +1,8 @@
 """The stored form of a prior and of a trained surrogate. The keys in this module are the format."""
 
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
 from ..prior.completion import Completed
 from ..prior.expansion import Block, Expansion
 from ..prior.latent import LatentPrior
@@ -16,6 +19,17 @@ from ..surrogate.networks.localized import NetworkFit
 from ..surrogate.training import Runs
 from ..surrogate.transforms import Transforms
 from .tree import Tree
+
+_RUN_KEYS = ("values", "outputs", "realizations", "recent", "is_prior")
+
+
+def runs_from(
+    values: Floats, outputs: Floats, realizations: Ints, recent: Mask, is_prior: Mask | None = None
+) -> Runs:
+    """Before format 3, prior runs were not marked. They came first: a sixth of all, or 20."""
+    if is_prior is None:
+        is_prior = recent.all() | (np.arange(len(values)) < max(len(values) // 6, 20))
+    return Runs(values, outputs, realizations, recent, is_prior)
 
 
 def expansion_tree(expansion: Expansion) -> Tree:
@@ -94,6 +108,7 @@ def surrogate_tree(surrogate: Surrogate) -> Tree:
             "outputs": runs.outputs,
             "realizations": runs.realizations,
             "recent": runs.recent,
+            "is_prior": runs.is_prior,
         },
         "transforms": transforms_tree(surrogate.transforms),
         "noise_sd": surrogate.noise_sd,
@@ -109,7 +124,7 @@ def surrogate_from(tree: Tree) -> Surrogate:
         Part(p["group"], p["columns"], p["modes"], p["bands"]) for p in tree["geometry"]["parts"]
     ]
     geometry = Geometry(parts, tree["geometry"]["groups"], tree["geometry"]["sd"])
-    runs = Runs(*(tree["runs"][key] for key in ("values", "outputs", "realizations", "recent")))
+    runs = runs_from(*(tree["runs"].get(key) for key in _RUN_KEYS))
     transforms = transforms_from(tree["transforms"])
     basis = expansion_from(tree["basis"])
     standard, eta = geometry.standardized(runs.values, tree["centre"]), basis.project(runs.outputs)

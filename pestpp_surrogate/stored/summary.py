@@ -1,4 +1,5 @@
-"""The format of `CASE_kldnn.summary.json`. Keys marked * are absent from format 1.
+"""The format of `CASE_kldnn.summary.json`. Keys marked * are absent from format 1,
+and those marked ** from format 2 as well.
 
 format, method   the format version; the setting
 runs             budget, spent, failed, lost*, verify, reused, launched_now
@@ -6,7 +7,8 @@ checks           a list of name, meaning, value, threshold, verdict, remedy
 verdict*         one sentence and its remedy; empty if there is no posterior
 expected_phi*    null, or by group: what noise and model error would give, with the stated weights
 notes*           sentences on the learned error and the like
-forecasts*       null, or `source` and `rows`: a name and the columns of the record's table
+forecasts*       null, or `source` and `rows`: a name and the columns of its table
+forecast_ensemble**  null, or `runs`, `rows` and the `unsupported` groups of the forecasts' file
 """
 
 import json
@@ -29,6 +31,7 @@ class Summary:
     expected_phi: dict[str, float] | None
     notes: list[str]
     forecasts: tuple[str, pd.DataFrame] | None
+    forecast_ensemble: dict[str, Any] | None
 
 
 def write_summary(path: Path, summary: Summary) -> None:
@@ -45,6 +48,7 @@ def write_summary(path: Path, summary: Summary) -> None:
         "expected_phi": summary.expected_phi,
         "notes": summary.notes,
         "forecasts": forecasts,
+        "forecast_ensemble": summary.forecast_ensemble,
     }
     write_text(path, json.dumps(content, indent=1) + "\n")
 

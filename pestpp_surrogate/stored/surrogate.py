@@ -1,6 +1,6 @@
 """The format of a saved surrogate. The keys here and in numerics.py are the format."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +8,15 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..files import replacing
-from ..inverse.problem import Data, Layout, Measurements
+from ..inverse.error.model_error import ModelError
+from ..inverse.layout import Layout
+from ..inverse.problem import Data, Measurements
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
 from ..prior.latent import LatentPrior
 from ..surrogate.blend import Surrogate
 from .format_1.surrogate import Format1Predictor
+from .model_error import model_error_from, model_error_tree
 from .numerics import expansion_from, prior_from, prior_tree, surrogate_from, surrogate_tree
 from .tree import Tree, reading_tree, write_tree
 
@@ -40,6 +43,8 @@ class Saved:
     kinds: tuple[str, ...]
     learns_error: bool
     predictor: Surrogate | Format1Predictor
+    model_error: ModelError = field(default_factory=ModelError)
+    """As the job last learned it. Absent before format 3."""
     original: bytes = b""
     """The file itself, if it is of format 1."""
 
@@ -94,6 +99,7 @@ def write_surrogate(path: Path, saved: Saved) -> None:
         "kinds": saved.kinds,
         "learns_error": saved.learns_error,
         "surrogate": surrogate_tree(saved.predictor),
+        "model_error": model_error_tree(saved.model_error),
     }
     write_tree(path, "surrogate", tree)
 
@@ -104,23 +110,29 @@ def read_surrogate(path: Path) -> Saved:
             return _of_format_1(tree, path.read_bytes())
         data = tree["data"]
         layout = Layout(*(data["layout"][key] for key in ("families", "series", "times", "places")))
-        rest = ("lower", "upper", "correlated", "model_error_variance", "log", "sqrt", "free")
+        keys = ("observed", "sd", "lower", "upper", "correlated", "model_error_variance", "log")
         return Saved(
-            _parameters_from(tree["parameters"]),
-            tree["columns"],
-            tree["clipped"],
-            prior_from(tree["prior"]),
-            _observations_from(tree["observations"]),
-            tree["weights"],
-            tree["noise_sd"],
-            Data(data["observed"], data["sd"], layout, *(data[key] for key in rest)),
-            _measurements_from(tree["measurements"]),
-            tree["seed"],
-            tree["labels"],
-            tree["prior_values"],
-            tuple(tree["kinds"]),
-            tree["learns_error"],
-            surrogate_from(tree["surrogate"]),
+            parameters=_parameters_from(tree["parameters"]),
+            columns=tree["columns"],
+            clipped=tree["clipped"],
+            prior=prior_from(tree["prior"]),
+            observations=_observations_from(tree["observations"]),
+            weights=tree["weights"],
+            noise_sd=tree["noise_sd"],
+            data=Data(
+                **{key: data[key] for key in keys},
+                layout=layout,
+                root=data["sqrt"],
+                free=data["free"],
+            ),
+            measurements=_measurements_from(tree["measurements"]),
+            seed=tree["seed"],
+            labels=tree["labels"],
+            prior_values=tree["prior_values"],
+            kinds=tuple(tree["kinds"]),
+            learns_error=tree["learns_error"],
+            predictor=surrogate_from(tree["surrogate"]),
+            model_error=model_error_from(tree["model_error"]) if version > 2 else ModelError(),
         )
 
 
@@ -153,22 +165,22 @@ def _of_format_1(tree: Tree, original: bytes) -> Saved:
         free=~(extras["log"] | extras["root"]),
     )
     return Saved(
-        parameters,
-        columns,
-        space["clipped"],
-        LatentPrior(expansion, space["groups"], lower, upper, fixed),
-        observations,
-        weights,
-        noise["sd"],
-        data,
-        _measurements_from(extras["measurements"]),
-        noise["seed"],
-        tree["labels"],
-        prior_values,
-        ("networks", "kernel"),
-        False,
-        Format1Predictor(tree["trained"]),
-        original,
+        parameters=parameters,
+        columns=columns,
+        clipped=space["clipped"],
+        prior=LatentPrior(expansion, space["groups"], lower, upper, fixed),
+        observations=observations,
+        weights=weights,
+        noise_sd=noise["sd"],
+        data=data,
+        measurements=_measurements_from(extras["measurements"]),
+        seed=noise["seed"],
+        labels=tree["labels"],
+        prior_values=prior_values,
+        kinds=("networks", "kernel"),
+        learns_error=False,
+        predictor=Format1Predictor(tree["trained"]),
+        original=original,
     )
 
 

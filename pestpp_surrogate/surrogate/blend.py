@@ -115,6 +115,23 @@ class Surrogate:
         sd = np.tile(self.error_sd, (len(errors), 1))
         return Validation(*(v[:, weighted] / self.noise_sd[weighted] for v in (errors, sd)))
 
+    def of_data(self) -> "Surrogate":
+        """Without the outputs that have no weight."""
+        weighted, basis = self.weighted, self.basis
+        kept = [at for at, block in enumerate(basis.blocks) if block.columns[0] in weighted]
+        blocks = [
+            replace(basis.blocks[at], columns=np.searchsorted(weighted, basis.blocks[at].columns))
+            for at in kept
+        ]
+        return replace(
+            self,
+            runs=replace(self.runs, outputs=self.runs.outputs[:, weighted]),
+            transforms=self.transforms.take(weighted),
+            noise_sd=self.noise_sd[weighted],
+            basis=Expansion(basis.mean[weighted], basis.scale[weighted], blocks),
+            patches=[self.patches[at] for at in kept],
+        )
+
     def native_runs(self) -> Runs:
         return replace(self.runs, outputs=self.transforms.backward(self.runs.outputs))
 
@@ -162,11 +179,7 @@ class Surrogate:
         """The kernel's predictive sd, over its held-out sd at the recent runs."""
         standard, ratio = self.standardized(values), np.ones((len(values), len(self.noise_sd)))
         for patch, block in zip(self.patches, self.basis.blocks, strict=True):
-            runs, variance = patch.runs, patch.runs.variance(patch.features(standard))
-            once = np.unique(runs.realizations, return_inverse=True, return_counts=True)
-            alone = runs.recent & (once[2][once[1]] == 1)
-            typical = np.median(1 / runs.inverse.diagonal()[alone if alone.any() else runs.recent])
-            ratio[:, block.columns] = np.sqrt((variance + runs.kernel.nugget) / typical)[:, None]
+            ratio[:, block.columns] = np.sqrt(patch.runs.doubt(patch.features(standard)))[:, None]
         return ratio
 
     def slopes(self, values: Floats) -> Floats:
@@ -261,8 +274,9 @@ def train(
     rng: np.random.Generator,
     start: Tuning | None = None,
 ) -> Surrogate:
+    with_gaps, weighted = runs.affordable(), np.isfinite(known.noise_sd)
+    runs = with_gaps.filled()
     require_response(runs, known.noise_sd)
-    runs, weighted = runs.affordable(), np.isfinite(known.noise_sd)
     centre = runs.values[runs.recent].mean(axis=0, dtype=float)
     standard = geometry.standardized(runs.values, centre)
 
@@ -272,8 +286,11 @@ def train(
         return outputs, noise_sd, outputs[:, weighted] / noise_sd[weighted]
 
     data = as_data(Transforms.stated(known.log, known.root, runs.outputs))[2]
-    start = start or tune_for_all(geometry, standard, data, None)
+    is_whole = ~np.isnan(with_gaps.outputs[:, weighted]).any(axis=0)
+    is_whole |= not is_whole.any()
+    start = start or tune_for_all(geometry, standard, data[:, is_whole], None)
     inverse = plain_inverse(geometry, standard, start)
+    runs = with_gaps.filled(inverse)
     transforms = choose_transforms(known, runs.outputs, inverse, runs.recent)
     outputs, noise_sd, data = as_data(transforms)
     runs = replace(runs, outputs=outputs)

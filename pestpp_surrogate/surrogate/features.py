@@ -21,6 +21,8 @@ from ..prior.latent import LatentPrior
 _POWERS = (0.0, 0.35, 0.7)
 """Of the bands. Zero treats parameters one by one; one would be as smooth as the prior itself,
 which the response to a well is not."""
+FEW_PARAMETERS = 12
+"""Each of so few gets a weight of its own, and all outputs respond to all of them."""
 _MOST_GROUPS = 100
 """Each has a weight to tune; further groups share these."""
 _ALL_MODES, _MOST_MODES = 800, 300
@@ -128,6 +130,7 @@ class Features:
 
 def geometry_of(prior: LatentPrior) -> Geometry:
     groups = np.unique(prior.groups % _MOST_GROUPS, return_inverse=True)[1]
+    groups = np.arange(len(groups)) if len(groups) <= FEW_PARAMETERS else groups
     sd, alone = np.where(prior.sd > 0, prior.sd, np.inf), prior.sd > 0
     smooth = [(columns, *_field_modes(points)) for columns, points in prior.fields]
     if isinstance(prior.covariance, Expansion):

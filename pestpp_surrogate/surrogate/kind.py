@@ -44,6 +44,16 @@ class PatchRuns:
         own = np.sum(features**2, axis=1) + self.kernel(*np.zeros((3, 1)))[0, 0]
         return (own - np.sum(cross @ self.inverse * cross, axis=1)).clip(0)
 
+    def doubt(self, features: Floats) -> Floats:
+        """The variance at each row, over that of a recent run when it is held out."""
+        return (self.variance(features) + self.kernel.nugget) / self._usual_variance
+
+    @cached_property
+    def _usual_variance(self) -> float:
+        _, own, counts = np.unique(self.realizations, return_inverse=True, return_counts=True)
+        alone = self.recent & (counts[own] == 1)
+        return float(np.median(1 / self.inverse.diagonal()[alone if alone.any() else self.recent]))
+
     def products(self, features: Floats) -> Floats:
         return (features @ self.features.T).astype(float, copy=False)
 

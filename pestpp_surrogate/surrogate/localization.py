@@ -81,7 +81,7 @@ def localize(
     standard, outputs = standard[rows], runs.outputs[rows]
     inverse = plain_inverse(geometry, standard, tuning)
     errors = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
-    basis = patched_basis(runs.outputs, errors, noise_sd, geometry.width * len(runs))
+    basis = patched_basis(runs.outputs, errors, noise_sd, geometry.width)
     signals = basis.project(outputs) * basis.sd
     plain = _normalized(Features(geometry, tuning.weights), standard)
     patches = in_parallel(

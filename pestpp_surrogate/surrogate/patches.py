@@ -8,6 +8,7 @@ from scipy.cluster import hierarchy
 
 from ..arrays import Floats, Ints
 from ..prior.expansion import Block, Expansion, principal_axes, terms_within
+from .features import FEW_PARAMETERS
 
 _MOST_DATA_PATCHES, _MOST_DATA_TERMS = 16, 256
 """Of the weighted outputs. More patches gave no less held-out error; the terms bound the work."""
@@ -21,10 +22,10 @@ _NEGLIGIBLE_SD = 0.1
 """In units of the noise: a term that varies less than this cannot inform the parameters."""
 
 
-def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats, entries: int) -> Expansion:
-    """One block per patch. `noise_sd` is NaN for unweighted outputs, whose patches are apart.
-    `entries` is the size of the features that each patch will hold."""
-    affordable = max(_MOST_ENTRIES // entries, 1)
+def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats, features: int) -> Expansion:
+    """One block per patch. `noise_sd` is NaN for unweighted outputs, whose patches are apart."""
+    affordable = max(_MOST_ENTRIES // (features * len(outputs)), 1)
+    affordable = affordable if features > FEW_PARAMETERS else 1
     mean, spread = outputs.mean(axis=0), outputs.std(axis=0)
     weighted = np.isfinite(noise_sd)
     varying = spread > 1e-12 * np.abs(mean)

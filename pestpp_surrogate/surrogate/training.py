@@ -1,6 +1,6 @@
 """The runs that a surrogate is trained on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,10 +24,12 @@ class Runs:
     values: Floats
     """Of the parameters, transformed as the control file says."""
     outputs: Floats
+    """NaN stands for a missing value, until `filled` has replaced it."""
     realizations: Ints
     """Runs of one realization are held out together."""
     recent: Mask
     """The runs that lie nearest the posterior, by which the error is judged."""
+    is_prior: Mask
 
     def __len__(self) -> int:
         return len(self.values)
@@ -38,8 +40,25 @@ class Runs:
         return not self.recent.all()
 
     def take(self, rows: np.ndarray) -> "Runs":
-        parts = (self.values, self.outputs, self.realizations, self.recent)
-        return Runs(*(part[rows] for part in parts))
+        return Runs(*(part[rows] for part in vars(self).values()))
+
+    def filled(self, inverse: Floats | None = None) -> "Runs":
+        """Each missing value becomes what the other runs predict of it, by a kernel fit with this
+        K^-1; without one, their median."""
+        is_missing = np.isnan(self.outputs)
+        if not len(columns := np.flatnonzero(is_missing.any(axis=0))):
+            return self
+        outputs = self.outputs.copy()
+        gaps, gap_of = np.unique(is_missing[:, columns], axis=1, return_inverse=True)
+        for number, gap in enumerate(gaps.T):
+            alike = columns[gap_of == number]
+            known = outputs[np.ix_(~gap, alike)]
+            filling = np.median(known, axis=0) if len(known) else np.zeros(len(alike))
+            if inverse is not None and len(known):
+                pull = inverse[np.ix_(gap, ~gap)] @ (known - filling)
+                filling = filling - np.linalg.solve(inverse[np.ix_(gap, gap)], pull)
+            outputs[np.ix_(gap, alike)] = filling
+        return replace(self, outputs=outputs)
 
     def affordable(self) -> "Runs":
         older = np.arange(max(len(self) - _LATEST_RUNS, 0))

@@ -20,7 +20,7 @@ _OFFSET_SHARE = 1e-3
 _WIDTHS = (0.05, 0.2, 0.7, 2.0)
 """Those tried, as shares of the median distance from the origin: from a logarithm to a slight
 bend."""
-_LEAST_WIDTH = 6.0
+_LEAST_WIDTH = 2.0
 """In noise sd. The noise is then still Gaussian after the transform."""
 _LEAST_GAIN = 0.03
 """The fall in the log of the held-out error that a transform must bring; less may be chance."""
@@ -73,6 +73,11 @@ class Transforms:
         found[..., bent] = self.origin[bent] + self.width[bent] * grown
         return found
 
+    def slope(self, values: Floats) -> Floats:
+        """Of `backward`."""
+        step = 1e-4 * np.where(self.root, np.abs(values).clip(1e-12), 1.0)
+        return self.backward_sd(values, step) / step
+
     def forward_sd(self, values: Floats, sd: Floats) -> Floats:
         """By the secant over one sd to either side, as far as the transform reaches."""
         floor = np.where(self.log | self.root, 0.0, -np.inf)
@@ -113,7 +118,10 @@ def choose_transforms(known: Outputs, outputs: Floats, inverse: Floats, judged: 
     columns = np.flatnonzero(known.free & (spread > 1e-12 * np.abs(outputs.mean(axis=0))))
     outputs, noise_sd = outputs[:, columns], np.nan_to_num(known.noise_sd[columns])
     held_out = inverse[judged] / inverse.diagonal()[judged, None]
-    least_error = np.maximum(0.1 * noise_sd, 1e-6 * spread[columns])
+    target = np.where(noise_sd > 0, known.observed[columns], outputs.mean(axis=0))
+    # An error within the noise is no reason to bend, unless it will grow on the way to the data.
+    reach = spread[columns] / np.hypot(spread[columns], target - outputs.mean(axis=0))
+    least_error = np.maximum(0.1 * noise_sd * reach, 1e-6 * spread[columns])
 
     def cost(values: Floats, log_slope: Floats | float) -> Floats:
         error = np.mean(np.abs(held_out @ (values - values.mean(axis=0))), axis=0)
@@ -125,10 +133,12 @@ def choose_transforms(known: Outputs, outputs: Floats, inverse: Floats, judged: 
         2 * low - high, 2 * high - low
     )
     plain, origins, widths, gains = cost(outputs, 0.0), [], [], []
-    for origin in (np.minimum(low, observed), np.maximum(high, observed)):
+    low, high = np.minimum(low, observed), np.maximum(high, observed)
+    for origin in (low, high, 0 * low):
         distance = np.maximum(np.median(np.abs(outputs - origin), axis=0), 0.05 * spread[columns])
+        least_width = np.sqrt(((_LEAST_WIDTH * noise_sd) ** 2 - (target - origin) ** 2).clip(0))
         for share in _WIDTHS:
-            width = np.maximum(share * distance, _LEAST_WIDTH * noise_sd)
+            width = np.maximum(share * distance, least_width)
             log_slope = -np.log(np.hypot(outputs[judged] - origin, width)).mean(axis=0)
             gains.append(plain - cost(np.arcsinh((outputs - origin) / width), log_slope))
             origins.append(origin)

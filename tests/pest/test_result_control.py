@@ -112,7 +112,9 @@ def test_pestpp_ies_runs_it_and_is_not_taken_for_us(toy):
 def test_the_forecast_ensemble_keeps_missing_values_and_is_cleared(toy, option):
     toy.options |= {option: "true"} if option else {}
     results = Results(read_control(toy.write().path))
-    path = results.write_forecasts(["nan", "b"], np.array([[np.nan], [2.5]]))
+    path = results.write_forecasts(
+        ["nan", "b"], pd.Index(["forecast"]), np.array([[np.nan], [2.5]])
+    )
     np.testing.assert_array_equal(read_ensemble(path)["forecast"], [np.nan, 2.5])
     assert option or path.read_text() == "real_name,forecast\nnan,\nb,2.5\n"
     others = [results.path(".worth.csv"), results.path(".backtest.csv")]

@@ -1,71 +1,105 @@
-"""Divides the budget of `auto` between prior runs, exploring runs and the final realizations.
+"""One rule gives each batch of runs to what is expected to help most.
 
-New draws teach the surrogate most, so they decide how good the statistics are. Passes over the
-final realizations teach it little, but each cuts their excess misfit several times.
+New draws teach the surrogate, so they decide how good the statistics are. A pass over the final
+realizations teaches it little, but cuts their excess misfit several times. Once neither would
+change anything, runs go to the realizations that have none, and then the job ends.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..plan import EXPLORE, FINAL, PRIOR, Plan, Resources, Step
+from ..plan import EXPLORE, FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
 
-_FEWEST, USUAL, MOST = 20, 50, 300
-"""Realizations. With 20, an exact 95% interval from their sd holds 93%; with 50, 94%."""
-USUAL_PASSES = 2
-"""Planned at the start: a first step, and one correction."""
-_MOST_EXPLORATIONS = 5
-"""Each costs a training and a wave of runs; beyond five, larger ones do as well."""
-FEWEST_EXPLORING = 10
-"""Runs in an exploring iteration. Fewer say too little about the surrogate's error."""
-_FEWEST_WAVES = 5
-"""With fewer iterations a nonlinear model is not reached, however many runs each has."""
-
-
-def plan_budget(resources: Resources, first: bool) -> Plan:
-    """`first` is false when a larger budget continues a plan, which then needs no prior runs."""
-    total, usual = resources.total, resources.usual
-    # A surrogate of few parameters is good after about this many runs.
-    enough = 2 * resources.terms + 20
-    unit = min(resources.batch or 1, max(total // _FEWEST_WAVES, 1))
-    count = resources.realizations or _realizations(resources, enough, unit)
-    prior = 0
-    if first:
-        # A sixth, and `_FEWEST` to train on, unless that is more than needed or than a quarter. A
-        # tiny budget may give two thirds, up to 12 runs.
-        share = min(max(total // 6, _FEWEST), enough, max(total // 4, min(total * 2 // 3, 12)))
-        # Where it is affordable, iteration 0 is the very ensemble that pestpp-ies would run.
-        wanted = usual if 10 <= usual <= total / 4 else max(share, min(total, 6))
-        wanted = unit * max(round(wanted / unit), 1)
-        prior = int(np.clip(wanted - resources.known, 0, resources.available))
-    left = resources.available - prior
-    passes, final = (
-        min(left // count, int(np.clip(total // (3 * count // 2), 1, USUAL_PASSES))),
-        count,
-    )
-    if passes == 0 or total - count < min(count, enough):
-        passes, final = 1, min(count, max(left // 4, min(left, 10)))
-
-    exploring = left - passes * final
-    waves = np.arange(-(-exploring // unit))
-    iterations = int(
-        np.clip(exploring // max(FEWEST_EXPLORING, total // 12), 1, _MOST_EXPLORATIONS)
-    )
-    sizes = [unit * len(part) for part in np.array_split(waves, iterations) if len(part)]
-    steps = [Step(PRIOR, prior)] * first + [Step(EXPLORE, size) for size in reversed(sizes)]
-    extras = max(max(USUAL, usual * (usual <= total / 4)) - count, 0)
-    if resources.realizations or (count >= _FEWEST and total - count >= enough):
-        extras = 0
-    return Plan(count, steps + [Step(FINAL, final)] * passes, extras).within(resources.available)
+_FEWEST = 20
+"""Runs that give a spread, or train a first surrogate."""
+_WAVES = 6
+"""A pass, and the prior, each take this part of the budget; an exploring iteration half as much."""
+PASS_GAIN = 5.0
+"""The factor by which a correction cuts the excess misfit."""
+_FIT_WORTH = 0.3
+"""What halving the misfit is worth, beside halving the surrogate's error."""
+NEGLIGIBLE_MISFIT = 0.3
+"""For each direction that the data inform. It is not worth a pass."""
+_NEGLIGIBLE_WIDENING = {True: 0.1, False: 0.01}
+"""Of the posterior's sd by the surrogate's error, with corrections to follow and without."""
 
 
-def _realizations(resources: Resources, enough: int, unit: int) -> int:
-    """A sixth of the budget, down to an eighth of a large one, so that there is room for six waves;
-    more if the surrogate needs few runs."""
-    total, usual = resources.total, resources.usual
-    # Beyond 100 realizations, runs sharpen the surrogate more than they do the statistics.
-    planned = max(min(total // 6, 100), min(total // 8, MOST), min(_FEWEST, total // 4))
-    planned = max(
-        planned, min(total - enough - 10, max(USUAL, usual)), usual * (usual <= total / 6)
-    )
-    if resources.available < planned or planned < _FEWEST // 2:
-        return int(np.clip(usual, USUAL, MOST))
-    return unit * max(round(planned / unit), -(-min(_FEWEST, planned) // unit))
+@dataclass(frozen=True)
+class Sizes:
+    """They follow from the whole budget, and none falls as it grows."""
+
+    delivered: int
+    run: int
+    """Of those, how many each pass runs."""
+    prior: int
+    batch: int
+    """Of an exploring iteration."""
+
+    @classmethod
+    def of(cls, resources: Resources) -> "Sizes":
+        total, asked, most = resources.total, resources.realizations, resources.supplied or 10**9
+        unit = min(resources.batch or 1, max(total // (_WAVES - 1), 1))
+
+        def in_waves(runs: int) -> int:
+            return min(unit * max(round(runs / unit), 1), most)
+
+        share = max(total // _WAVES, min(_FEWEST, total // 4), 2)
+        usual = max(resources.usual, _FEWEST) if resources.is_stated else USUAL
+        # Beyond 100 realizations, runs sharpen the surrogate more than they do the statistics.
+        run = in_waves(max(min(share, max(usual, 100)), min(total // 8, MOST)))
+        run = min(asked, max(run, in_waves(total // 4))) if asked else run
+        prior = in_waves(
+            max(min(share, usual, 100), min(total // 2, _FEWEST * 3 // 5), min(total, 6))
+        )
+        if resources.supplied:
+            return cls(run, run, run, 0)
+        batch = in_waves(max(share // 2, _FEWEST // 2))
+        return cls(asked or max(run, USUAL), run, prior, batch)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the surrogate and the last runs promise. Errors are misfits per direction."""
+
+    error: float = PASS_GAIN
+    """That is left in the realizations after their next pass."""
+    unused: float = 1.0
+    """The share by which a perfect surrogate might shrink the posterior's sd."""
+    unexplained: float = 0.0
+    """The share of a new draw's variance that the surrogate misses."""
+    can_correct: bool = True
+
+    @property
+    def has_learned(self) -> bool:
+        return self.unused < _NEGLIGIBLE_WIDENING[self.can_correct]
+
+
+def first_plan(resources: Resources) -> Plan:
+    sizes = Sizes.of(resources)
+    prior = int(np.clip(sizes.prior - resources.known, 0, resources.available))
+    later = plan_runs(sizes, resources.available - prior, resources.known + prior, Outlook())
+    return Plan(later.realizations, [Step(PRIOR, prior), *later.steps], later.extras)
+
+
+def plan_runs(sizes: Sizes, left: int, known: int, outlook: Outlook) -> Plan:
+    """Of the runs that are `left`, as many passes as are worth their runs, and new draws first."""
+    run = sizes.run
+    if outlook.has_learned:
+        run = min(sizes.delivered, max(left, run))
+        return Plan(run, [Step(FINAL, min(run, left))], sizes.delivered - run)
+    passes = np.arange(1, max(left // run, 1) + 1)
+    if not outlook.can_correct:
+        # Half a pass is kept for the samples that the real model refuses.
+        passes = np.array([1.5 if left > 2 * run else 1.0])
+    exploring = (left - passes * run).clip(0)
+    cost = _FIT_WORTH * np.log1p(outlook.error / PASS_GAIN ** (passes - 1))
+    cost -= np.log1p((1 - min(outlook.unexplained, 1)) * exploring / known)
+    count = passes[cost.argmin()] if sizes.batch else passes[-1]
+    spare = max(left - int(count * run), 0)
+    batches = round(spare / sizes.batch) if sizes.batch else 0
+    steps = [Step(EXPLORE, sizes.batch)] * (batches - 1)
+    steps += [Step(EXPLORE, spare - sizes.batch * len(steps))] * (batches > 0)
+    whole, rest = divmod(left - spare * (batches > 0), run)
+    steps += [Step(FINAL, run)] * whole + [Step(FINAL, rest)] * (rest > 0 or not whole)
+    return Plan(run, steps, sizes.delivered - run)

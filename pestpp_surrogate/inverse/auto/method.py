@@ -1,4 +1,4 @@
-"""`auto` in each iteration: train, learn the model's error, revise the plan, and step."""
+"""`auto` in each iteration: train, learn the model's error, plan the runs that are left, sample."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -7,24 +7,34 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...surrogate.blend import KINDS, Surrogate, train
-from ...surrogate.kernel.tuning import Tuning
 from ...surrogate.networks.localized import FOLDS, INPUTS, WIDTH
-from ...surrogate.training import FEWEST_RUNS, Runs
+from ...surrogate.training import Runs
 from ..diagnostics import share_outside
+from ..error.learning import learn_model_error
+from ..error.model_error import ModelError
+from ..failures import FailureMap, map_failures
 from ..history import History
-from ..method import Candidates, Outcome, Progress, Proposal, Round, Verdict
-from ..model_error import ModelError
+from ..limits import Limits
+from ..linearization import linearize
+from ..method import Outcome, Proposal, Resampled, Round, Situation, Standing, Verdict
 from ..plan import EXPLORE, Plan, Resources
-from ..problem import Problem
-from .acceptance import judge_exploration, judge_pass
-from .budget import plan_budget
-from .losses import are_outliers, draws_with_error, plain_misfit
-from .passes import final_realizations, pass_steps
-from .prediction import model_error_of
-from .revision import revised_plan
-from .step import first_steps
+from ..problem import OwnBounds, Problem
+from . import exact
+from .acceptance import judge_exploration, judge_pass, with_trust
+from .budget import NEGLIGIBLE_MISFIT, Sizes, first_plan, plan_runs
+from .losses import are_outliers, plain_misfit
+from .outlook import outlook_of
+from .passes import pass_steps
+from .roster import Roster, roster_of
+from .step import Stepper, Steps
 
 log = logging.getLogger(__name__)
+_UNTESTED = 100.0
+"""The most caution that steps among another tool's runs start with. Where the surrogate itself
+expects to err far beyond the noise outside their narrow span, the real error is greater again."""
+_RESAMPLED = 200
+_MOST_TRIES = 3
+"""At finding realizations that are not expected to fail."""
 
 
 @dataclass(frozen=True)
@@ -42,101 +52,136 @@ class Auto:
         described = {"networks": f"{FOLDS} {networks}", "kernel": "a kernel with a unit per run"}
         return "for each patch of outputs, " + " and ".join(described.get(k, k) for k in self.kinds)
 
-    def plan(self, resources: Resources, first: bool) -> Plan:
-        return plan_budget(resources, first)
+    def plan(self, resources: Resources) -> Plan:
+        return first_plan(resources)
 
-    def propose(
-        self,
-        problem: Problem,
-        history: History,
-        progress: Progress,
-        plan: Plan,
-        candidates: Candidates,
-        last: Proposal | None,
-        rng: np.random.Generator,
-    ) -> tuple[Plan, Proposal]:
-        error, tuning = (last.model_error, last.tuning) if last else (ModelError(), None)
-        surrogate, error = self.train(problem, _training_runs(problem, history), error, tuning, rng)
-        explored = sum(run.iteration > 0 for run in history.runs)
-        plan, extras = revised_plan(plan, surrogate, progress, explored), candidates.final[:0]
-        if plan.steps[0].kind == EXPLORE:
-            draws = draws_with_error(problem, candidates.unused[: plan.steps[0].runs], error)
-            steps = first_steps(problem, surrogate, draws, progress.widening, rng)
+    def continues(self, standing: Standing, resources: Resources) -> bool:
+        is_whole = len(standing.positions) - len(standing.astray) >= Sizes.of(resources).delivered
+        return resources.available > 0 and not (standing.is_settled and is_whole)
+
+    def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
+        problem, standing, is_exact = now.problem, now.standing, exact.applies(now.problem)
+        stepper = self.prepare(problem, _training_runs(problem, now.history), now.last, rng)
+        outlook = outlook_of(now, stepper, can_correct=not is_exact)
+        is_foreign = not all(run.is_prior for run in now.history.runs)
+        untested = float(np.clip(outlook.error * is_foreign, 1.0, _UNTESTED))
+        stepper = replace(stepper, caution=standing.caution or untested)
+        left, known = now.resources.available, len(now.history)
+        plan = plan_runs(Sizes.of(now.resources), left, known, outlook)
+        log.debug("%s %s caution %.3g", outlook, plan.describe()[:60], stepper.caution)
+
+        failures = map_failures(problem.geometry, now.history)
+        if is_exact:
+            roster = roster_of(now, plan, standing.retired, corrects=False)
+            steps, bounds = exact.samples(stepper, failures, roster, standing), None
         else:
-            final, extras = final_realizations(problem, history, progress, plan, candidates, error)
-            numbers = np.r_[final, extras]
-            draws = draws_with_error(problem, numbers, error, len(extras), progress.excess)
-            steps = pass_steps(problem, surrogate, draws, len(final), history, progress, rng)
-        values = problem.prior.unbounded(steps.latent)
-        bounded = problem.prior.bounded(values.copy())
-        proposal = Proposal(
-            draws.realizations,
-            values,
-            steps.converged,
-            steps.predicted,
-            surrogate.predict(bounded)[1],
-            surrogate.validation(),
-            share_outside(bounded, surrogate.runs),
-            steps.expected_error,
-            steps.is_correction,
-            error,
-            surrogate.tuning,
-            surrogate.transforms,
-            len(extras),
+            roster, steps, bounds = _minimized(now, plan, stepper, failures)
+        plan = replace(plan, steps=[replace(plan.steps[0], runs=roster.runs), *plan.steps[1:]])
+        proposal = _proposal(stepper, roster, steps, bounds)
+        return plan, replace(proposal, has_learned=outlook.has_learned)
+
+    def prepare(
+        self, problem: Problem, runs: Runs, last: Proposal | None, rng: np.random.Generator
+    ) -> Stepper:
+        """Trains on `runs` of the weighted outputs, and learns the model's error."""
+        data, tuning = problem.data, last.tuning if last else None
+        surrogate = train(
+            problem.geometry, runs, data.outputs(data.weighted), self.kinds, rng, tuning
         )
-        return plan, proposal
-
-    def train(
-        self,
-        problem: Problem,
-        runs: Runs,
-        error: ModelError,
-        tuning: Tuning | None,
-        rng: np.random.Generator,
-    ) -> tuple[Surrogate, ModelError]:
-        """`error` and `tuning` are those of the last iteration. A transform would bend a correlated
-        error out of its shape, so outputs that turn out to have one are learned again as they
-        are."""
-        weighted = problem.data.weighted
-        known = problem.data.outputs(weighted)
-
-        def fit(error: ModelError) -> tuple[Surrogate, ModelError]:
-            free = known.free & ~np.isin(np.arange(len(weighted)), error.correlated)
-            found = train(
-                problem.geometry, runs, replace(known, free=free), self.kinds, rng, tuning
-            )
-            return found, model_error_of(problem, found) if self.learns_error else ModelError()
-
-        surrogate, error = fit(error)
-        if surrogate.transforms.bent[error.correlated].any():
-            surrogate, error = fit(error)
-        log.info(
-            "Trained on %d runs: %d patches, %d output terms.",
-            len(surrogate.runs),
-            len(surrogate.patches),
-            surrogate.basis.terms,
+        log.info("Trained on %d runs.", len(surrogate.runs))
+        linear = linearize(problem.prior, surrogate, surrogate.weighted)
+        is_absent = np.isnan(runs.outputs[runs.recent]).mean(axis=0) > 0.5
+        error = ModelError(
+            absent=np.flatnonzero(is_absent), sizes=last.model_error.sizes if last else None
         )
-        return surrogate, error
+        if self.learns_error:
+            error = learn_model_error(data, linear, error)
+        return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)
 
-    def judge(self, problem: Problem, progress: Progress, made: Round, outcome: Outcome) -> Verdict:
-        judge = judge_exploration if made.kind == EXPLORE else judge_pass
-        return judge(problem, progress, made, outcome)
+    def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
+        is_exact = exact.applies(problem)
+        if made.kind == EXPLORE:
+            # Samples of an older surrogate cannot be corrected, only drawn anew.
+            standing = replace(standing, positions={}) if is_exact else standing
+            verdict = judge_exploration(problem, standing, made, outcome)
+        else:
+            verdict = (exact.confirm if is_exact else judge_pass)(problem, standing, made, outcome)
+        standing = with_trust(problem, verdict.standing, made, outcome)
+        is_settled = made.proposal.has_learned and standing.error < NEGLIGIBLE_MISFIT
+        return replace(verdict, standing=replace(standing, is_settled=is_settled))
+
+    def resample(
+        self, problem: Problem, surrogate: Surrogate, error: ModelError, realizations: Ints
+    ) -> Resampled:
+        stepper = Stepper(problem, surrogate, error, None, np.random.default_rng([problem.seed, 6]))
+        if exact.applies(problem):
+            return Resampled(self.sample(stepper, np.arange(_RESAMPLED)), is_paired=False)
+        return Resampled(self.sample(stepper, realizations), is_paired=True)
+
+    def sample(self, stepper: Stepper, realizations: Ints) -> Floats:
+        """Parameter values from the surrogate alone."""
+        problem, bounds = stepper.problem, None
+        if exact.applies(problem):
+            steps = exact.samples(stepper, None, Roster(realizations, 0), Standing())
+        else:
+            draws = stepper.draws(realizations)
+            steps, bounds = stepper.first_steps(draws), draws.bounds
+        return problem.held(problem.prior.unbounded(steps.latent), bounds)
 
     def predictions(self, proposal: Proposal, realizations: Ints) -> Floats | None:
         return None
 
 
+def _minimized(
+    now: Situation, plan: Plan, stepper: Stepper, failures: FailureMap | None
+) -> tuple[Roster, Steps, OwnBounds | None]:
+    """A new realization that would end where the model fails makes way for the next."""
+    standing, skipped = now.standing, set(now.standing.retired)
+    for _ in range(_MOST_TRIES):
+        roster = roster_of(now, plan, skipped, corrects=not standing.is_settled)
+        draws = stepper.draws(roster.realizations, roster.extras, standing.excess)
+        if plan.steps[0].kind == EXPLORE:
+            steps = stepper.first_steps(draws)
+        else:
+            steps = pass_steps(now, stepper, draws, len(draws) - roster.extras)
+        prospect = failures.prospect(now.problem.prior.values(steps.latent)) if failures else 1.0
+        doomed = {*roster.realizations[np.flatnonzero(prospect < 0.5)].tolist()}
+        if not (doomed := doomed - {*standing.positions, now.problem.base}):
+            break
+        skipped |= doomed
+    return roster, steps, draws.bounds
+
+
+def _proposal(stepper: Stepper, roster: Roster, steps: Steps, bounds: OwnBounds | None) -> Proposal:
+    problem, surrogate = stepper.problem, stepper.surrogate
+    unheld = problem.prior.unbounded(steps.latent)
+    values = problem.held(unheld.copy(), bounds)
+    return Proposal(
+        realizations=roster.realizations,
+        values=values,
+        converged=steps.converged,
+        predicted=steps.predicted,
+        predicted_sd=surrogate.predict(values)[1],
+        validation=surrogate.validation(),
+        outside=share_outside(values, surrogate.runs),
+        expected_error=steps.expected_error,
+        expected_loss=steps.expected_loss,
+        is_correction=steps.is_correction,
+        model_error=stepper.error,
+        tuning=surrogate.tuning,
+        transforms=surrogate.transforms,
+        extras=roster.extras,
+        unheld=None if np.array_equal(unheld, values) else unheld,
+    )
+
+
 def _training_runs(problem: Problem, history: History) -> Runs:
-    """Without those that miss the data far worse than the prior does, such as one in which a well
-    fell dry. They would set the surrogate's scales, and say nothing of the posterior. The better
-    half of any iteration stays, since a bad one has its lesson too."""
+    """Without those that miss the data far worse than the prior does, and than the rest of their
+    own iteration. They would set the surrogate's scales, and say nothing of the posterior."""
     runs = history.training_runs(problem.data.weighted)
-    is_prior = [run.is_prior for run in history.runs]
-    if sum(is_prior) < 2 * FEWEST_RUNS:
-        return runs
     misfit = plain_misfit(problem, ModelError(), history, range(len(history)))
     iterations = np.array([run.iteration for run in history.runs])
-    is_kept = ~are_outliers(misfit, float(np.median(misfit[is_prior])))
+    is_odd = are_outliers(misfit, misfit[runs.is_prior] if runs.is_prior.any() else misfit)
     for rows in (iterations == number for number in np.unique(iterations)):
-        is_kept[rows] |= misfit[rows] <= np.median(misfit[rows])
-    return runs.take(is_kept)
+        is_odd[rows] &= are_outliers(misfit[rows], misfit[rows])
+    return runs.take(~is_odd)

@@ -6,8 +6,10 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask, evenly, in_parts, precision_for
 from ...surrogate.blend import Surrogate
+from ..error.model_error import ModelError
 from ..history import Run
-from ..likelihood import Likelihood
+from ..likelihood import Likelihood, Terms
+from ..limits import Limits
 from ..minimize import Loss, minimize
 from ..problem import Draws, Problem
 from .subspace import Subspace, informed_axes, smoother_directions
@@ -15,6 +17,8 @@ from .subspace import Subspace, informed_axes, smoother_directions
 _CLEARLY = 0.5
 """A step from a run keeps the flaws of that run, such as a smoother's collapse, so it must promise
 this share of the loss of a step from the prior draw."""
+_PROBES = 6
+"""Runs at which the error of the slopes is worked out."""
 
 
 @dataclass(frozen=True)
@@ -49,104 +53,101 @@ class Steps:
                 own[rows[row]] = new[row]
 
 
-def first_steps(
-    problem: Problem,
-    surrogate: Surrogate,
-    draws: Draws,
-    widening: float,
-    rng: np.random.Generator,
-    guide: Floats | None = None,
-) -> Steps:
-    """Each realization minimizes its loss from its prior draw. The surrogate's held-out error
-    covariance E, times `widening`, is added to the noise, and a draw of it to the data, so that the
-    step goes no further than the surrogate can be trusted. Given the latent vectors of realizations
-    that fit well, as a `guide`, the search starts among those."""
-    basis, columns = surrogate.basis, surrogate.weighted
-    error = widening * surrogate.error_covariance
-    perturbation = rng.standard_normal((len(draws), basis.terms)) @ np.linalg.cholesky(error).T
-    likelihood = _transformed(problem, surrogate, draws)
-    data = likelihood.reduce(basis, columns, error).shifted(perturbation * draws.is_random[:, None])
+@dataclass(frozen=True)
+class Stepper:
+    """Takes the steps of one iteration."""
 
-    direct, direct_terms = problem.direct_terms(draws)
-    axes = informed_axes(
-        problem, surrogate, draws.anchors, data, [problem.prior.covariance.loadings(direct)]
-    )
-    space = Subspace.of(problem, surrogate, draws.realizations, draws.anchors, axes, direct, False)
-    origin = (draws.anchors @ axes.T).astype(float)
-    first = None if guide is None else np.median(guide @ axes.T, axis=0) - origin
-    found = minimize(Loss(space.model, data.joined(direct_terms), 0 * origin), first, origin)
+    problem: Problem
+    surrogate: Surrogate
+    error: ModelError
+    limits: Limits | None
+    rng: np.random.Generator
+    caution: float = 1.0
+    """The factor on the surrogate's expected error."""
 
-    del space
-    latent = draws.anchors + found.moves.astype(axes.dtype) @ axes
-    predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]))[:, columns]
-    plain = likelihood.reduce(basis, columns).matrix
-    expected = _expected_error(problem, surrogate, latent, plain.T @ plain)
-    loss = _predicted_loss(problem, draws, latent, predicted) + widening * expected
-    return Steps(latent, found.converged, predicted, expected, loss, np.zeros(len(draws), bool))
+    def draws(self, realizations: Ints, extras: int = 0, excess: float = 1.0) -> Draws:
+        draws = self.error.draws(self.problem, realizations, extras, excess)
+        return self.limits.applied(self.problem, draws) if self.limits else draws
 
+    def first_steps(self, draws: Draws, guide: Floats | None = None) -> Steps:
+        """Each realization minimizes its loss from its prior draw. The surrogate's held-out error
+        covariance E, times the caution, is added to the noise, and a draw of it to the data, so
+        that the step goes no further than the surrogate can be trusted. The search starts from the
+        latent vector `guide`, if there is one."""
+        problem, surrogate, basis = self.problem, self.surrogate, self.surrogate.basis
+        error, plain = self.caution * surrogate.error_covariance, self.terms(draws)
+        noise = self.rng.standard_normal((len(draws), basis.terms)) @ np.linalg.cholesky(error).T
+        data = plain.with_error(error).shifted(noise * draws.is_random[:, None])
 
-def corrections(
-    problem: Problem,
-    surrogate: Surrogate,
-    draws: Draws,
-    start: Floats,
-    runs: list[Run],
-    caution: Floats,
-) -> Steps:
-    """Each realization minimizes its loss from `start`, on a surrogate that is shifted to agree
-    with its own run there. Only the error of the step is left, and the misfit expected of that,
-    times `caution`, joins the loss. That term and its slope vanish with the step, so an exact
-    posterior sample stays put. It is least within the span of the runs, where a smoother moves."""
-    basis, columns = surrogate.basis, surrogate.weighted
-    likelihood = _transformed(problem, surrogate, draws)
-    direct, direct_terms = problem.direct_terms(draws)
-    unshifted = likelihood.reduce(basis, columns)
-    others = [
-        problem.prior.covariance.loadings(direct),
-        smoother_directions(problem, surrogate, unshifted),
-        draws.anchors - start,
-    ]
-    axes = informed_axes(problem, surrogate, start, unshifted, others)
-    pull = (others[-1] @ axes.T).astype(float)
-    del others
-    space = Subspace.of(problem, surrogate, draws.realizations, start, axes, direct, True)
+        direct, direct_terms = problem.direct_terms(draws)
+        others = [problem.prior.covariance.loadings(direct)]
+        axes = informed_axes(problem, surrogate, draws.anchors, data, others)
+        space = Subspace.of(problem, surrogate, draws, draws.anchors, axes, anchored=False)
+        origin = (draws.anchors @ axes.T).astype(float)
+        first = None if guide is None else guide @ axes.T - origin
+        found = minimize(Loss(space.model, data.joined(direct_terms), 0 * origin), first, origin)
 
-    every = np.arange(len(draws))
-    here = space.eta_at([run.values for run in runs])
-    real = np.array([run.outputs[problem.data.weighted] for run in runs])
-    shift = surrogate.transforms.take(columns).forward(real) - basis.expand(here)[:, columns]
-    data = likelihood.shifted(-shift).reduce(basis, columns)
-    some = np.array([runs[row].values for row in evenly(every, 6)])
-    step_error = surrogate.step_error(some, space.along, data.matrix.T @ data.matrix)
-    loss = Loss(space.model, data.joined(direct_terms), pull, step_error, caution)
-    found = minimize(loss, None, start @ axes.T)
+        del space
+        latent = draws.anchors + found.moves.astype(axes.dtype) @ axes
+        predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]))
+        expected = self.expected_error(latent, plain)
+        loss = self._loss(draws, latent, predicted) + self.caution * expected
+        return Steps(latent, found.converged, predicted, expected, loss, np.zeros(len(draws), bool))
 
-    del loss, space
-    latent = start + found.moves.astype(axes.dtype) @ axes
-    moved = basis.expand(found.x[:, : basis.terms])[:, columns] + shift
-    predicted = surrogate.transforms.take(columns).backward(moved)
-    expected = np.sum(found.moves @ step_error * found.moves, axis=1)
-    total = _predicted_loss(problem, draws, latent, predicted) + caution * expected
-    return Steps(latent, found.converged, predicted, expected, total, np.ones(len(draws), bool))
+    def corrections(self, draws: Draws, start: Floats, runs: list[Run], caution: Floats) -> Steps:
+        """Each realization minimizes its loss from `start`, on a surrogate that is shifted to agree
+        with its own run there. Only the error of the step is left, and the misfit expected of that,
+        times its own `caution` and that of all, joins the loss. That term and its slope vanish with
+        the step, so an exact posterior sample stays put. It is least within the span of the runs,
+        where a smoother moves."""
+        problem, surrogate, basis = self.problem, self.surrogate, self.surrogate.basis
+        likelihood, caution = self._transformed(draws), self.caution * caution
+        direct, direct_terms = problem.direct_terms(draws)
+        unshifted = likelihood.reduce(basis, surrogate.weighted)
+        others = [
+            problem.prior.covariance.loadings(direct),
+            smoother_directions(problem, surrogate, unshifted),
+            draws.anchors - start,
+        ]
+        axes = informed_axes(problem, surrogate, start, unshifted, others)
+        pull = (others[-1] @ axes.T).astype(float)
+        del others
+        space = Subspace.of(problem, surrogate, draws, start, axes, anchored=True)
 
+        here = basis.expand(space.eta_at([run.values for run in runs]))
+        real = np.array([run.cleaned[problem.data.weighted] for run in runs])
+        shift = np.nan_to_num(surrogate.transforms.forward(real) - here)
+        data = likelihood.shifted(-shift).reduce(basis, surrogate.weighted)
+        some = np.array([runs[row].values for row in evenly(np.arange(len(runs)), _PROBES)])
+        step_error = surrogate.step_error(some, space.along, data.matrix.T @ data.matrix)
+        loss = Loss(space.model, data.joined(direct_terms), pull, step_error, caution)
+        found = minimize(loss, None, start @ axes.T)
 
-def _expected_error(
-    problem: Problem, surrogate: Surrogate, latent: Floats, precision: Floats
-) -> Floats:
-    """tr(precision E), unless the kernel expects more. A smoother's runs all lie in the span of
-    its prior, so they predict each other well, but say nothing of a step out of it."""
-    unseen = [
-        surrogate.unseen_error(problem.prior.values(latent[part]), precision)
-        for part in in_parts(len(latent))
-    ]
-    held_out = np.vdot(precision, surrogate.error_covariance)
-    return np.maximum(held_out, np.concatenate(unseen))
+        del loss, space
+        latent = start + found.moves.astype(axes.dtype) @ axes
+        predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]) + shift)
+        expected = np.sum(found.moves @ step_error * found.moves, axis=1)
+        total = self._loss(draws, latent, predicted) + caution * expected
+        return Steps(latent, found.converged, predicted, expected, total, np.ones(len(draws), bool))
 
+    def expected_error(self, latent: Floats, data: Terms) -> Floats:
+        """The misfit that the held-out error adds, unless the kernel expects more. A smoother's
+        runs all lie in the span of its prior, so they predict each other well, but say nothing of
+        a step out of it."""
+        surrogate, precision = self.surrogate, data.matrix.T @ data.matrix
+        unseen = [
+            surrogate.unseen_error(self.problem.prior.values(latent[part]), precision)
+            for part in in_parts(len(latent))
+        ]
+        return np.maximum(np.vdot(precision, surrogate.error_covariance), np.concatenate(unseen))
 
-def _transformed(problem: Problem, surrogate: Surrogate, draws: Draws) -> Likelihood:
-    observed = problem.data.observed[problem.data.weighted]
-    return draws.likelihood.transformed(surrogate.transforms.take(surrogate.weighted), observed)
+    def terms(self, draws: Draws) -> Terms:
+        """The misfit of each realization, as a function of eta."""
+        return self._transformed(draws).reduce(self.surrogate.basis, self.surrogate.weighted)
 
+    def _transformed(self, draws: Draws) -> Likelihood:
+        centre = self.error.centre(self.problem.data)
+        return draws.likelihood.transformed(self.surrogate.transforms, centre)
 
-def _predicted_loss(problem: Problem, draws: Draws, latent: Floats, predicted: Floats) -> Floats:
-    return draws.likelihood.misfit(predicted) + problem.squared_distance(draws, latent)
+    def _loss(self, draws: Draws, latent: Floats, predicted: Floats) -> Floats:
+        return draws.likelihood.misfit(predicted) + self.problem.squared_distance(draws, latent)

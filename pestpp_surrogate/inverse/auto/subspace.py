@@ -9,7 +9,7 @@ from ...prior.expansion import principal_axes
 from ...surrogate.blend import Surrogate
 from ...surrogate.kind import Linearize
 from ..likelihood import Terms
-from ..problem import Problem
+from ..problem import Draws, OwnBounds, Problem
 
 _MOST_DIRECTIONS = 160
 """A prior with no more terms is searched whole. Data seldom inform even this many."""
@@ -78,8 +78,7 @@ class Subspace:
     scores: Floats
     changes: Floats
     """The scores at the start, and their change along each axis."""
-    direct: Ints
-    """The parameters that the loss acts on directly."""
+    bounds: OwnBounds | None
     along: list[Floats]
     served: Linearize
     """The surrogate of each realization, from its parameter values."""
@@ -91,10 +90,10 @@ class Subspace:
         cls,
         problem: Problem,
         surrogate: Surrogate,
-        realizations: Ints,
+        draws: Draws,
         start: Floats,
         axes: Floats,
-        direct: Ints,
+        *,
         anchored: bool,
     ) -> "Subspace":
         prior = problem.prior
@@ -110,8 +109,16 @@ class Subspace:
         )
         by_parameter = bool(prior.marginals) and len(prior.groups) <= _MOST_DIRECTIONS
         directions = surrogate.along(np.eye(len(prior.groups))) if by_parameter else along
-        served = surrogate.serve(realizations, anchored, directions)
-        return cls(problem, scores, changes, direct, along, served, by_parameter)
+        served = surrogate.serve(draws.realizations, anchored, directions)
+        return cls(
+            problem,
+            scores,
+            changes,
+            draws.bounds,
+            along=along,
+            served=served,
+            by_parameter=by_parameter,
+        )
 
     def eta_at(self, values: list[Floats]) -> Floats:
         """Of each realization's surrogate, at its row of parameter values."""
@@ -121,14 +128,14 @@ class Subspace:
 
     def model(self, rows: Ints, moves: Floats) -> tuple[Floats, Floats]:
         """Eta and the direct parameters, and their slopes along the axes."""
-        prior, changes, direct = self.problem.prior, self.changes, self.direct
+        prior, changes, direct = self.problem.prior, self.changes, self.problem.direct
         scores = self.scores[rows] + moves.astype(changes.dtype) @ changes
         slope = prior.slopes(scores, 0.01) if self.by_parameter or len(direct) else scores[:, :0]
         values = prior.from_scores(scores)
         held = values[:, direct]
-        eta, jacobian = self.served(
-            rows, values if self.problem.holds_bounds else prior.bounded(values)
-        )
+        if not self.problem.holds_bounds:
+            values = self.problem.held(values, self.bounds and self.bounds.take(rows))
+        eta, jacobian = self.served(rows, values)
         if self.by_parameter:
             jacobian = jacobian * slope[:, None] @ changes.T
         if len(direct):

@@ -10,7 +10,7 @@ from ...surrogate.kernel.function import Kernel, slack_for_outliers
 from ...surrogate.networks.layers import Networks
 from ...surrogate.training import Runs
 from ...surrogate.transforms import Transforms
-from ..numerics import expansion_from
+from ..numerics import expansion_from, runs_from
 from ..tree import Tree
 
 
@@ -30,7 +30,8 @@ class Format1Predictor:
     def native_runs(self) -> Runs:
         runs = self._path["runs"]
         outputs = self._transforms.backward(runs["outputs"])
-        return Runs(self._prior.expand(runs["latent"]), outputs, runs["lineage"], runs["recent"])
+        values = self._prior.expand(runs["latent"])
+        return runs_from(values, outputs, runs["lineage"], runs["recent"])
 
     def predict(self, values: Floats) -> tuple[Floats, Floats]:
         latent = self._prior.project(values)

@@ -1,0 +1,191 @@
+"""Adds the model's error to real runs, at the outputs that have no data.
+
+On a scale t that follows the simulated value (scale.py),
+
+    t(measured) - t(simulated) = error + noise.
+
+The error is a sum of the shapes in shapes.py, whose sizes are fitted to the residuals of the runs'
+mean. Each row gets a draw of it, conditioned on that run's own residuals. So it is corrected as
+far as the residuals reach in time and space, and widened beyond. Where such corrections fail to
+predict data that are left out, each row takes only a random part of them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+import scipy.stats
+
+from ...arrays import Floats, Ints, in_parts
+from ..layout import Layout
+from ..linearization import Residuals
+from .backtest import folds_of
+from .covariance import ErrorCovariance
+from .kinship import Kinship
+from .scale import ErrorScale, error_scale
+from .shapes import LEVEL, SWING, Shapes, shapes_of
+from .sizes import ShapeSizes, first_sizes, fit_sizes
+
+_MOST_FACTOR = 4.0
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The data that the error is learned from."""
+
+    columns: Ints
+    values: Floats
+    noise_sd: Floats
+    noise: ErrorCovariance
+    """In units of that sd, with the variance of any outliers."""
+
+
+@dataclass(frozen=True)
+class ForecastError:
+    """Covariances are on the error's scale."""
+
+    measured: Measured
+    scale: ErrorScale
+    learned: ErrorCovariance
+    """Of all outputs."""
+    noise: ErrorCovariance
+    trust: Floats
+    """For each output, the share of a correction that held in the back-test."""
+    simulated: Floats
+    """The mean of the runs."""
+    freedom: Floats
+    """For an output at a site with no data, the degrees of freedom with which the other sites tell
+    the size of its error; otherwise infinite."""
+
+    @property
+    def sd(self) -> Floats:
+        """Before any correction, in the model's units."""
+        return np.sqrt(self.learned.variance) / self.scale.slope(self.simulated)
+
+    def added_to(self, runs: Floats, columns: Ints, rng: np.random.Generator) -> Floats:
+        """These `columns` of the runs of all outputs, each run with a draw of its own."""
+        data, learned, scale = self.measured.columns, self.learned, self.scale.take(columns)
+        known, patterns = learned.take(data) + self.noise, learned.patterns[columns]
+
+        def shown_by(misses: Floats) -> Floats:
+            return patterns @ known.amplitudes(misses)[: patterns.shape[1]]
+
+        correction = shown_by(_misses(self.measured, self.scale, self.simulated[None]).T)
+        rows = np.empty((len(runs), len(columns)))
+        for part in in_parts(len(runs), 50):
+            own = np.where(np.isnan(runs[part]), self.simulated, runs[part])
+            drawn = learned.draw(len(own), rng)
+            misses = _misses(self.measured, self.scale, own).T
+            errors = drawn[columns] + shown_by(
+                misses - drawn[data] - self.noise.draw(len(own), rng)
+            )
+            errors = (errors - correction) * self._student(columns, rng.random(len(own)))
+            errors += correction * (
+                1 - np.outer(1 - self.trust[columns], rng.uniform(0, 2, len(own)))
+            )
+            rows[part] = scale.backward(scale.forward(runs[part][:, columns]) + errors.T)
+        return rows
+
+    def _student(self, columns: Ints, chances: Floats) -> Floats:
+        """The factors that turn a normal error into Student's, up to a limit."""
+        freedom, kind = np.unique(self.freedom[columns].clip(max=1e6), return_inverse=True)
+        squares = scipy.stats.chi2.ppf(chances, freedom[:, None]) / freedom[:, None]
+        return 1 / np.sqrt(squares.clip(1 / _MOST_FACTOR**2))[kind]
+
+
+def learn_forecast_error(
+    runs: Floats, measured: Measured, kin: Kinship, share: float
+) -> ForecastError:
+    """From the posterior's `runs` of all outputs. Only this `share` of the variance is kept."""
+    data, layout = measured.columns, kin.layout
+    mean = np.nansum(runs, axis=0) / np.sum(~np.isnan(runs), axis=0).clip(1)
+    sound = measured.noise.variance < 2
+    scale = error_scale(
+        layout.families, mean, data[sound], measured.values[sound], measured.noise_sd[sound]
+    )
+    slope = scale.slope(mean)[data]
+    noise = measured.noise * (measured.noise_sd * slope) ** 2
+
+    # The runs' own scatter is no error of the model.
+    misses = _misses(measured, scale, np.where(np.isnan(runs), mean, runs))
+    scatter = (misses - misses.mean(axis=0)).T / np.sqrt(len(runs))
+    residuals = Residuals(misses.mean(axis=0), scatter, scatter[:, :0], np.zeros(len(data)))
+    shapes = shapes_of(
+        layout, scale.forward(mean) * scale.size, np.isin(np.arange(len(mean)), data)
+    )
+    seen = shapes.at(data)
+    sizes = fit_sizes(residuals, seen, noise, first_sizes(residuals.values, seen, layout))[0]
+    learned = _everywhere(sizes, shapes, kin, data) * share
+    trust = _trust(layout.take(data), learned.take(data) + noise, residuals.values, 1 / slope)
+
+    # An output of another kind errs by the same share of its spread as the one that it follows.
+    found = ForecastError(
+        measured,
+        scale,
+        learned,
+        noise,
+        trust=trust[layout.families.clip(max=len(trust) - 1)],
+        simulated=mean,
+        freedom=np.where(
+            np.isin(layout.series, layout.series[data]), np.inf, _sites(layout, data) + 1.0
+        ),
+    )
+    others = np.flatnonzero(kin.nearest >= 0)
+    relative = found.sd / kin.spread.clip(1e-300)
+    size = scale.size.copy()
+    size[others] *= (relative[kin.nearest[others]] / relative[others]).clip(1e-300)
+    return replace(found, scale=ErrorScale(scale.width, size))
+
+
+def keep_signs(rows: Floats, runs: Floats, signs: Floats) -> Floats:
+    """Where `signs` is 1 or -1, an error that would take over half of a run's value towards zero
+    takes it there ever more slowly."""
+    half, value = signs * runs / 2, signs * rows
+    fading = half * np.exp(((value - half) / half.clip(1e-300)).clip(-700, 0))
+    return np.where((signs != 0) & (value < half), signs * fading, rows)
+
+
+def _misses(measured: Measured, scale: ErrorScale, runs: Floats) -> Floats:
+    own = scale.take(measured.columns)
+    return own.forward(measured.values) - own.forward(runs[:, measured.columns])
+
+
+def _sites(layout: Layout, data: Ints) -> Ints:
+    """For each output, how many sites of its family have data; at least one."""
+    first = data[np.unique(layout.series[data], return_index=True)[1]]
+    return np.bincount(layout.families[first], None, layout.families.max() + 1).clip(1)[
+        layout.families
+    ]
+
+
+def _everywhere(sizes: ShapeSizes, shapes: Shapes, kin: Kinship, data: Ints) -> ErrorCovariance:
+    """Q of all outputs, from the sizes that the data show."""
+    families, series = kin.layout.families, kin.layout.series
+    logs, others = sizes.shapes.copy(), kin.nearest >= 0
+    logs[families[others]] = logs[families[kin.nearest[others]]]
+    # A fit to one site takes up its level and its swing unseen, so they count as the whole error.
+    alone = np.unique(families[data][_sites(kin.layout, data)[data] == 1])
+    totals = np.log(
+        np.bincount(families[data], sizes.covariance(shapes).variance[data])[alone]
+        / np.bincount(families[data])[alone]
+    )
+    usual = np.log(np.mean(np.exp(sizes.sites[series[data]])))
+    is_measured = np.isin(np.arange(len(sizes.sites)), series[data])
+    learned = ShapeSizes(logs, np.where(is_measured, sizes.sites, usual)).covariance(shapes)
+    is_new = np.isin(shapes.shape, [LEVEL, SWING]) & np.isin(shapes.family, alone)
+    is_new &= ~is_measured[shapes.site]
+    sd = np.exp(totals[np.searchsorted(alone, shapes.family[is_new])] / 2)
+    unseen = shapes.patterns[:, is_new] @ scipy.sparse.diags_array(sd)
+    return learned + ErrorCovariance(np.zeros(len(series)), unseen)
+
+
+def _trust(layout: Layout, known: ErrorCovariance, residuals: Floats, units: Floats) -> Floats:
+    """For each family, the slope of left-out residuals on the corrections that the rest give."""
+    folds, count = folds_of(layout), layout.families.max() + 1
+    products, squares = np.zeros((2, count))
+    for fold in (*folds.sites, folds.ends):
+        correction = known.patterns @ known.without(fold).amplitudes(residuals[:, None])
+        correction = correction[:, 0] * units * fold
+        products += np.bincount(layout.families, correction * residuals * units, count)
+        squares += np.bincount(layout.families, correction**2, count)
+    return (products / squares.clip(1e-300)).clip(0, 1)

@@ -1,0 +1,192 @@
+"""Learns the model's own error from the data, by degrees.
+
+With the surrogate linearized, the residual r of the data from the prior's prediction is Gaussian:
+
+    r ~ N(0,  s (G G' + E) + R + O + Q)
+
+G G' is what the prior can explain and E the surrogate's error; s lets data lie far out in the
+prior. R is the noise, O the variance of any outliers (outliers.py), and Q the model's error
+(shapes.py, sizes.py). Everything is in units of the noise.
+
+There are two ways to allow for Q. *Tempering* keeps the user's weights, and with them the best
+fit, and counts the data as fewer. *Weighing by Q* uses more of the data, but on real records it
+may fit their wiggles and miss their course. The back-test (backtest.py) chooses between them.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ..layout import Layout
+from ..linearization import Linearization, Residuals
+from ..problem import Data
+from .backtest import preference, score
+from .covariance import ErrorCovariance
+from .model_error import ModelError
+from .outliers import Outliers, find_outliers
+from .shapes import shapes_of
+from .sizes import ShapeSizes, first_sizes, fit_sizes
+
+log = logging.getLogger(__name__)
+_EVEN_ODDS = 15.0
+"""The gain in log evidence at which half of Q is used. Sound models gain up to about 5 by chance,
+which brings in 1% of it, and flawed ones gain hundreds."""
+_SURROGATE_TAILS = 9.0
+_TAILS = 9.0
+"""The factor on E and Q when outliers are sought. Unlike noise they have heavy tails, and a flood
+that the model misses is no blunder."""
+_FAR_BETTER = 2.0
+_DRAWS = 100
+
+
+def learn_model_error(data: Data, linear: Linearization, start: ModelError) -> ModelError:
+    """`linear` is of the weighted outputs. `start` holds the absent ones, and any earlier sizes."""
+    likelihood, observed = data.plain_likelihood, data.observed[data.weighted]
+    counted = data.is_equality & ~np.isin(np.arange(len(observed)), start.absent)
+    if not counted.any():
+        return start
+    residuals = linear.in_noise(likelihood, observed).take(counted)
+    layout = data.layout.take(data.weighted[counted])
+    # The shapes follow the best fit, not the present one, or a poor fit could explain itself.
+    misses = np.zeros(len(observed))
+    law = residuals.law(Outliers.none(counted.sum()).covariance)
+    misses[counted] = residuals.values - law.explained(residuals.values[:, None])[:, 0]
+    best_fit = observed - likelihood.from_noise(misses[None])[0]
+
+    found = _fit(residuals, layout, best_fit[counted], data.layout, start.sizes)
+    noise, share = found.outliers.covariance, _share(found.gain, found.learned)
+    learned, allowed = found.learned * share, noise
+    if share:
+        share, learned, allowed = _allowed(residuals, layout, noise, learned, share)
+    log.debug(
+        "ERR gain %.1f g %.2f Qsd %.3g out %d",
+        found.gain,
+        share,
+        learned.variance.mean() ** 0.5,
+        len(found.outliers.rows),
+    )
+    if not (share or len(found.outliers.rows)):
+        return replace(start, sizes=found.sizes)
+
+    law = residuals.law(allowed).widened(residuals.values)
+    misses[counted] = residuals.values - law.explained(residuals.values[:, None])[:, 0]
+    covariance = allowed.among(counted)
+    fitted = observed - likelihood.from_noise(misses[None])[0] * (1 - 1 / covariance.variance)
+    rows = np.flatnonzero(counted)
+    return replace(
+        start,
+        covariance=covariance,
+        fitted=fitted.clip(*np.sort([observed, linear.simulated], axis=0)),
+        share=share,
+        sd=np.sqrt(learned.among(counted, 0.0).variance),
+        sizes=found.sizes,
+        outliers=Outliers(
+            noise.among(counted), rows[found.outliers.blunders], rows[found.outliers.offsets]
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class _Found:
+    outliers: Outliers
+    sizes: ShapeSizes
+    learned: ErrorCovariance
+    """Q."""
+    gain: float
+    """In log evidence, over a sound model."""
+
+
+def _fit(
+    residuals: Residuals, layout: Layout, simulated: Floats, whole: Layout, sizes: ShapeSizes | None
+) -> _Found:
+    """Outliers are sought first, or Q would be sized to cover them, and once more under Q, which
+    may explain them."""
+    values, noise = residuals.values, Outliers.none(len(simulated)).covariance
+    shapes = shapes_of(layout, simulated, np.ones(len(values), bool))
+
+    def outliers_under(errors: ErrorCovariance) -> Outliers:
+        law = residuals.law(errors, _SURROGATE_TAILS)
+        first = find_outliers(values, law, layout.series)
+        if not len(first.rows):
+            return first
+        # What is left may call for a wider prior, which may explain them too.
+        rest = residuals.law(errors + first.covariance, _SURROGATE_TAILS).widened(values)
+        return find_outliers(values, replace(law, widening=rest.widening), layout.series)
+
+    def fit(outliers: Outliers, sizes: ShapeSizes | None) -> _Found:
+        sound = residuals.law(outliers.covariance).widened(values)
+        sizes = sizes or first_sizes(sound.solve(values[:, None])[:, 0], shapes, whole)
+        sizes, law = fit_sizes(residuals, shapes, outliers.covariance, sizes)
+        gain = law.log_evidence(values) - sound.log_evidence(values)
+        return _Found(outliers, sizes, sizes.covariance(shapes), gain)
+
+    found = fit(outliers_under(noise), sizes)
+    if len(found.outliers.rows):
+        again = outliers_under(noise + found.learned * _TAILS)
+        if not np.array_equal(again.rows, found.outliers.rows):
+            return fit(again, found.sizes)
+    return found
+
+
+def _share(gain: float, learned: ErrorCovariance) -> float:
+    share = 1 - 1 / (1 + (max(gain, 0.0) / _EVEN_ODDS) ** 4)
+    # Less than this changes nothing that could be seen, and would only cost time.
+    return share if share * learned.variance.max() > 0.1 else 0.0
+
+
+def _allowed(
+    residuals: Residuals,
+    layout: Layout,
+    noise: ErrorCovariance,
+    learned: ErrorCovariance,
+    share: float,
+) -> tuple[float, ErrorCovariance, ErrorCovariance]:
+    """The share and the error that stand after the back-test, and the covariance that the likelihood
+    allows. Where it prefers neither way, both are used in full."""
+    tempering = _tempering(residuals, layout.families, noise, learned)
+
+    def between(structure: float) -> ErrorCovariance:
+        heat = tempering ** min(2 - 2 * structure, 1.0)
+        tempered = noise + ErrorCovariance.independent(heat - 1)
+        return tempered + learned * min(2 * structure, 1.0)
+
+    factor, gain = residuals.law(noise).noisier(residuals.values)
+    plain = noise * factor
+    widening = residuals.law(plain).widened(residuals.values).widening
+    tempered, structured = (score(residuals, layout, between(end), between(1.0)) for end in (0, 1))
+    allowed = between(preference(structured, over=tempered))
+    # If the parameters alone predict far better, it was the prior that was wrong.
+    freed = score(residuals.widened(widening), layout, plain, between(1.0))
+    far = preference(_FAR_BETTER * freed, over=min(tempered, structured))
+    log.debug(
+        "  BT %.3g %.3g %.3g far %.2f v %.3g s %.3g",
+        tempered,
+        structured,
+        freed,
+        far,
+        factor,
+        widening,
+    )
+    if far < 0.5:
+        return share, learned, allowed
+    left = ErrorCovariance.independent(np.full(len(tempering), factor - 1))
+    share = _share(gain, left)
+    return share, left * share, noise + left * share
+
+
+def _tempering(
+    residuals: Residuals, families: Ints, noise: ErrorCovariance, learned: ErrorCovariance
+) -> Floats:
+    """For each family, the variance of the error along the residual that the user's own weights
+    leave. For a long record that is about phi per datum, times the readings for which the residual
+    keeps its sign."""
+    law = residuals.law(noise)
+    left = law.solve(np.c_[residuals.values, learned.draw(_DRAWS, np.random.default_rng(0))])
+    tempering = np.ones(len(families))
+    for rows in (families == family for family in np.unique(families)):
+        real, drawn = left[rows, 0], left[rows, 1:]
+        tempering[rows] += np.mean((real @ drawn) ** 2) / max(real @ real, 1e-300)
+    log.debug("  T %s", np.unique(tempering))
+    return tempering

@@ -1,0 +1,65 @@
+"""What was learned of the model's error, and how it enters the likelihood."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ..likelihood import Likelihood
+from ..problem import Data, Draws, Problem
+from .covariance import ErrorCovariance
+from .outliers import Outliers
+from .sizes import ShapeSizes
+
+NEAR_THE_NOISE = 4.0
+"""A misfit per observation. An exact sample has between 1 and 2."""
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """Positions are among the weighted observations, and variances in units of their noise."""
+
+    covariance: ErrorCovariance | None = None
+    """That the likelihood allows, if it is more than the noise."""
+    fitted: Floats | None = None
+    """The outputs that a good fit would then give."""
+    share: float = 0.0
+    """How far the data speak for an error of the model, from 0 to 1."""
+    sd: Floats | float = 0.0
+    """Of that error."""
+    sizes: ShapeSizes | None = None
+    """The next iteration starts from them."""
+    outliers: Outliers | None = None
+    absent: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Observations that most recent runs give no value for. They have no say."""
+
+    def centre(self, data: Data) -> Floats:
+        return data.observed[data.weighted] if self.fitted is None else self.fitted
+
+    def noise(self, count: int) -> ErrorCovariance:
+        """With what is not believed or absent, but without the model's error."""
+        found = self.outliers or Outliers.none(count)
+        return found.covariance.without(np.isin(np.arange(count), self.absent))
+
+    def added_to(self, likelihood: Likelihood) -> Likelihood:
+        return replace(likelihood, error=self.covariance, absent=self.absent)
+
+    def plain_draw(self, problem: Problem) -> Draws:
+        """One realization with no draw of anything."""
+        draws = problem.draws(np.zeros(1, int), randomized=False)
+        return replace(draws, likelihood=self.added_to(draws.likelihood))
+
+    def draws(
+        self, problem: Problem, realizations: Ints, extras: int = 0, excess: float = 1.0
+    ) -> Draws:
+        """Each realization gets a draw of the error too. While the misfit has a large `excess`,
+        nothing is near its noise, and the user's balance of weights says what to fit first."""
+        draws = problem.draws(realizations, extras=extras)
+        likelihood = self.added_to(draws.likelihood)
+        if self.covariance is not None:
+            white, patterns = self.covariance.white, self.covariance.patterns
+            errors = problem.normal(5, draws, len(white)) * np.sqrt((white - 1).clip(0))
+            errors += problem.normal(8, draws, patterns.shape[1]) @ patterns.T
+            likelihood = likelihood.shifted(likelihood.from_noise(errors))
+        emphasized = problem.data.emphasized(likelihood, excess / NEAR_THE_NOISE)
+        return replace(draws, likelihood=emphasized)

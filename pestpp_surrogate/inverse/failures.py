@@ -1,0 +1,81 @@
+"""Learns where the model fails, by Gaussian process classification in Laplace's approximation
+(Rasmussen and Williams, 2006, section 3.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.special import expit, log_expit
+
+from ..arrays import Floats, evenly
+from ..surrogate.features import Features, Geometry
+from ..surrogate.kernel.function import Kernel
+from .history import History
+
+_SHARPNESS = (1e-2, 1.0, 1e2, 1e4)
+"""Factors on the kernel that are tried: from failures at random to failures beyond a sharp edge."""
+_MOST_RUNS = 300
+"""Of each kind. The work is cubic."""
+_NEWTON_STEPS = 25
+
+
+@dataclass(frozen=True)
+class FailureMap:
+    features: Features
+    centre: Floats
+    runs: Floats
+    """Their features."""
+    sharpness: float
+    coefficients: Floats
+    precision: Floats
+    log_evidence: float
+    usual: float
+    """The share of all runs that ended well."""
+
+    def prospect(self, values: Floats) -> Floats:
+        """One where a run is about as likely to end well as any; towards zero where it is not."""
+        rows = self.features(self.features.geometry.standardized(values, self.centre))
+        cross = self.sharpness * _kernel(rows, self.runs)
+        own = self.sharpness * (np.sum(rows**2, axis=1) + _kernel(*np.zeros((2, 1, 1)))[0, 0])
+        variance = (own - np.sum(cross @ self.precision * cross, axis=1)).clip(0)
+        # Far from all runs the odds return to even, so nothing is ruled out untried.
+        odds = cross @ self.coefficients / np.sqrt(1 + np.pi * variance / 8)
+        return np.minimum(2 * expit(odds) / self.usual, 1.0)
+
+
+def map_failures(geometry: Geometry, history: History) -> FailureMap | None:
+    if len(history.failed) < 2:
+        return None
+    good, bad = (evenly(np.arange(len(runs)), _MOST_RUNS) for runs in (history, history.failed))
+    values = np.array([*(history[at].values for at in good), *(history.failed[at] for at in bad)])
+    labels, centre = np.r_[np.ones(len(good)), np.zeros(len(bad))], values.mean(axis=0)
+    features = Features(geometry, geometry.even_weights())
+    runs = features(geometry.standardized(values, centre))
+    matrix, usual = _kernel(runs, runs), float(labels.mean())
+    found = (
+        FailureMap(features, centre, runs, size, *_classify(size * matrix, labels), usual=usual)
+        for size in _SHARPNESS
+    )
+    return max(found, key=lambda one: one.log_evidence)
+
+
+def _kernel(left: Floats, right: Floats) -> Floats:
+    inner = (left @ right.T).astype(float)
+    return Kernel(amplitude=1.0, length=1.0)(inner, np.sum(left**2, 1), np.sum(right**2, 1))
+
+
+def _classify(matrix: Floats, labels: Floats) -> tuple[Floats, Floats, float]:
+    """Their algorithm 3.1: the coefficients, (K + W^-1)^-1, and the log evidence."""
+    odds = np.zeros(len(labels))
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(odds)
+        root = np.sqrt(chance * (1 - chance))
+        factor = scipy.linalg.cho_factor(np.eye(len(odds)) + np.outer(root, root) * matrix)
+        pull = root**2 * odds + labels - chance
+        coefficients = pull - root * scipy.linalg.cho_solve(factor, root * (matrix @ pull))
+        before, odds = odds, matrix @ coefficients
+        if np.abs(odds - before).max() < 0.01:
+            break
+    log_evidence = log_expit((2 * labels - 1) * odds).sum() - coefficients @ odds / 2
+    precision = root[:, None] * scipy.linalg.cho_solve(factor, np.diag(root))
+    return coefficients, precision, float(log_evidence - np.log(factor[0].diagonal()).sum())

@@ -1,0 +1,137 @@
+"""The outputs as a linear function of the prior's terms, by way of the surrogate.
+
+With J the mean slope of the outputs y at the recent runs x,
+
+    y(x) = mean(y) + J (x - mean(x)) + curvature + the surrogate's error.
+
+Under the prior, J x has a mean, and a covariance G G'. The other two terms are estimated from the
+recent runs, and make up E. Whatever needs a posterior many times over rests on this: the model's
+error, the back-test, and the worth of data.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.stats
+
+from ..arrays import Floats, Ints, evenly
+from ..prior.expansion import principal_axes
+from ..prior.latent import LatentPrior
+from ..surrogate.blend import Surrogate
+from .error.covariance import ErrorCovariance, ResidualLaw
+from .likelihood import Likelihood
+
+_MOST_RUNS = 100
+"""Recent runs that give the curvature; each is a column of E."""
+_NEGLIGIBLE_SD = 0.1
+"""In units of the noise; less where the whole prior hardly reaches that."""
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Arrays have one row for each output."""
+
+    simulated: Floats
+    """The mean at the recent runs."""
+    prior_mean: Floats
+    loadings: Floats
+    """G."""
+    error_loadings: Floats
+    error_variance: Floats
+    """E is the square of the one plus the diagonal of the other."""
+    axes: Floats
+    """The latent direction that each column of G stands for, as rows."""
+
+    def take(self, rows: np.ndarray) -> "Linearization":
+        parts = {name: part[rows] for name, part in vars(self).items() if name != "axes"}
+        return replace(self, **parts)
+
+    def in_noise(self, likelihood: Likelihood, observed: Floats) -> "Residuals":
+        both = likelihood.in_noise(np.c_[self.loadings, self.error_loadings].T)
+        return Residuals(
+            likelihood.in_noise((observed - self.prior_mean)[None])[0],
+            both[: len(self.axes)].T,
+            both[len(self.axes) :].T,
+            self.error_variance * likelihood.weights**2,
+        )
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Of the data from the prior's prediction, with G and E; all in units of the noise."""
+
+    values: Floats
+    loadings: Floats
+    error_loadings: Floats
+    error_variance: Floats
+
+    def take(self, rows: np.ndarray) -> "Residuals":
+        parts = (self.values, self.loadings, self.error_loadings, self.error_variance)
+        return Residuals(*(part[rows] for part in parts))
+
+    def widened(self, factor: float) -> "Residuals":
+        """With that factor on G G' and E."""
+        root = np.sqrt(factor)
+        return replace(
+            self, loadings=root * self.loadings, error_loadings=root * self.error_loadings
+        )
+
+    def law(self, errors: ErrorCovariance, tails: float = 1.0) -> ResidualLaw:
+        """With `errors` for the noise and the model, and `tails` as a factor on E."""
+        loadings = self._joint if tails == 1 else _joined(self.loadings, self.error_loadings, tails)
+        beyond = ErrorCovariance.independent(tails * self.error_variance)
+        return ResidualLaw.of(loadings, errors + beyond)
+
+    @cached_property
+    def _joint(self) -> Floats:
+        return _joined(self.loadings, self.error_loadings, 1.0)
+
+
+def _joined(loadings: Floats, error_loadings: Floats, tails: float) -> Floats:
+    """A root of G G' + E, without the directions that lie far below the noise."""
+    both = np.c_[loadings, np.sqrt(tails) * error_loadings]
+    size, axes = principal_axes(both)
+    return both @ axes[size > _NEGLIGIBLE_SD * min(size.max(initial=0.0) / 100, 1.0)].T
+
+
+def linearize(prior: LatentPrior, surrogate: Surrogate, columns: Ints) -> Linearization:
+    """`columns` are among the surrogate's outputs."""
+    runs, basis, transforms = surrogate.runs, surrogate.basis, surrogate.transforms.take(columns)
+    recent = evenly(np.flatnonzero(runs.recent), _MOST_RUNS)
+    values, transformed = runs.values[recent], runs.outputs[np.ix_(recent, columns)]
+    outputs, by_transformed = transforms.backward(transformed), transforms.slope(transformed)
+    by_transformed = by_transformed.mean(axis=0)
+    loadings, slopes = basis.loadings(columns), surrogate.slopes(values)
+    beyond = transformed - basis.mean[columns] - surrogate.eta[recent] @ loadings.T
+    by_eta = loadings * by_transformed[:, None]
+
+    simulated, centre = outputs.mean(axis=0), values.mean(axis=0)
+    curvature = outputs - simulated - (values - centre) @ slopes.T @ by_eta.T
+    prior_mean, by_score = prior.linearized()
+    to_prior_mean = slopes @ (prior_mean - centre).astype(slopes.dtype)
+    slopes *= by_score
+    slopes = prior.covariance.pull_back(slopes)
+    axes = principal_axes(slopes)[1]
+    size, directions = np.linalg.eigh(surrogate.error_covariance)
+    found = Linearization(
+        simulated,
+        simulated + by_eta @ to_prior_mean,
+        by_eta @ (slopes @ axes.T),
+        np.c_[by_eta @ (directions * np.sqrt(size.clip(0))), curvature.T / np.sqrt(len(recent))],
+        beyond.var(axis=0) * by_transformed**2,
+        axes,
+    )
+    return _as_wide_as(found, transforms.backward(runs.outputs[np.ix_(runs.is_prior, columns)]))
+
+
+def _as_wide_as(found: Linearization, prior_runs: Floats) -> Linearization:
+    """With fewer runs than parameters, J misses part of what the prior can do, and sound data would
+    pass for outliers. So G is widened until the median output varies as it does in the prior runs.
+    Their quartiles measure that, since the tails are the model's curvature."""
+    if len(prior_runs) < 2:
+        return found
+    real = scipy.stats.iqr(prior_runs, axis=0, scale="normal") ** 2
+    foreseen = np.sum(found.loadings**2, axis=1) + np.sum(found.error_loadings**2, axis=1)
+    factor = max(float(np.median(real / (foreseen + found.error_variance).clip(1e-300))), 1.0)
+    return replace(found, loadings=np.sqrt(factor) * found.loadings)

@@ -1,0 +1,50 @@
+"""Measures whether an ensemble is narrower than its data can account for."""
+
+import numpy as np
+
+from ..arrays import Floats
+from .error.covariance import ResidualLaw
+from .problem import Draws, Problem
+
+
+def lost_to_the_fit(
+    problem: Problem, draws: Draws, values: Floats, law: ResidualLaw, axes: Floats
+) -> float:
+    """The share of the variance that the linearized posterior has and the ensemble lacks: over all
+    directions, or over those that the data inform, whichever is more. Steps within the span of few
+    runs lose the one, and choosing realizations for their fit loses the other.
+
+    The columns of the law's H stand for these latent `axes`. Along a direction with the eigenvalue
+    l, minimizing leaves the variance (1 + n l) / (1 + l)^2, where n is the variance of the noise
+    that was drawn, in units of the one that was allowed.
+    """
+    likelihood, data, terms = draws.likelihood, problem.data, problem.prior.terms
+    drawn = likelihood.in_noise(np.where(data.is_equality, likelihood.lower, 0.0))
+    noise = min(float(np.mean(drawn.var(axis=0)[data.is_equality] / law.errors.variance)), 1.0)
+    latent = problem.prior.latent(values)
+    latent -= latent.mean(axis=0)
+    kept = (1 + noise * law.sizes) / (1 + law.sizes) ** 2
+    others = max(terms - len(kept) - len(problem.measurements.columns), 0)
+    size = min(float(draws.anchors.var(axis=0, ddof=1).sum()) / terms, 1.0)
+
+    expected, count = size * (others + kept.sum()), len(values) - 1
+    directions = (others + kept.sum()) ** 2 / (others + kept @ kept)
+    lost = _beyond_chance(float(np.vdot(latent, latent)) / count / expected, count * directions)
+    if (informed := law.sizes > 1).any():
+        along = latent @ axes.T @ law.axes[:, informed]
+        ratio = np.mean(np.sum(along**2, axis=0) / count / (size * kept[informed]))
+        lost = max(lost, _beyond_chance(float(ratio), count * informed.sum()))
+    return lost
+
+
+def lost_beside(values: Floats, fresh: Floats) -> float:
+    """The largest share of a parameter's variance that `fresh` samples have and the `values` lack,
+    as when a solution has been lost."""
+    varying = np.ptp(fresh, axis=0) > 0
+    ratios = values.var(axis=0, ddof=1)[varying] / fresh.var(axis=0, ddof=1)[varying]
+    return _beyond_chance(float(ratios.min(initial=1.0)), len(values) / 2)
+
+
+def _beyond_chance(ratio: float, freedom: float) -> float:
+    """One less a ratio of variances, taken at two sd above its estimate."""
+    return float(max(1 - ratio * np.exp(2 * np.sqrt(2 / max(freedom, 1.0))), 0.0))

@@ -1,0 +1,78 @@
+"""The forecast ensemble: real runs, each many times over with a draw of the model's error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..inverse.error.forecast import Measured, keep_signs, learn_forecast_error
+from ..inverse.error.kinship import kinship_of
+from ..inverse.error.model_error import ModelError
+from ..inverse.problem import Data
+from ..report.forecasts import ForecastEnsemble
+
+_ROWS = 200
+"""The fewest whose own percentiles give a 95% band."""
+_MOST_VALUES = 10_000_000
+"""Of the ensemble: 100 MB as text. Beyond it there are fewer repeats, down to one."""
+FEWEST_REAL = 10
+"""Real runs that give a better forecast than the surrogate's predictions for all realizations."""
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Outputs of realizations, with NaN for missing values."""
+
+    labels: list[str]
+    outputs: Floats
+    is_real: bool = True
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The outputs that get a forecast."""
+
+    columns: Ints
+    names: pd.Index
+    groups: np.ndarray
+
+
+def forecast_ensemble(
+    posterior: Simulated, others: Floats, wanted: Wanted, data: Data, error: ModelError, seed: int
+) -> tuple[ForecastEnsemble, Floats]:
+    """Also the sd of the model's error at every output. `others` are runs that vary more than the
+    posterior's do; they show which outputs move together, and which keep their sign."""
+    runs, columns, weighted = posterior.outputs, wanted.columns, data.weighted
+    repeats = max(min(-(-_ROWS // len(runs)), _MOST_VALUES // max(runs[:, columns].size, 1)), 1)
+    kin = kinship_of(data.layout, others, np.isfinite(data.sd))
+    rng, plain = np.random.default_rng([seed, 9]), np.tile(runs[:, columns], (repeats, 1))
+    rows = plain
+    sd: Floats = np.zeros(len(data.sd))
+    if error.share:
+        counted = data.is_equality & ~np.isin(np.arange(len(weighted)), error.absent)
+        at, noise = weighted[counted], error.noise(len(weighted)).take(counted)
+        measured = Measured(at, data.observed[at], data.error_sd[at], noise)
+        learned = learn_forecast_error(runs, measured, kin, error.share)
+        rows, sd = (
+            np.vstack([learned.added_to(runs, columns, rng) for _ in range(repeats)]),
+            learned.sd,
+        )
+    stated = np.sqrt(data.model_error_variance[columns]) * (kin.nearest[columns] < 0)
+    if stated.any():
+        rows = rows + stated * rng.standard_normal(rows.shape)
+    if rows is not plain:
+        seen = np.vstack([others[:, columns], runs[:, columns]])
+        rows = keep_signs(
+            rows, plain, np.any(seen > 0, axis=0).astype(float) - np.any(seen < 0, axis=0)
+        )
+    ensemble = ForecastEnsemble(
+        labels=[f"{label}_e{repeat}" for repeat in range(repeats) for label in posterior.labels],
+        names=wanted.names,
+        rows=rows,
+        runs=runs[:, columns],
+        is_real=posterior.is_real,
+        has_error=rows is not plain,
+        unsupported=list(dict.fromkeys(wanted.groups[kin.nearest[columns] >= 0])),
+    )
+    return ensemble, sd

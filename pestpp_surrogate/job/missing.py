@@ -1,0 +1,50 @@
+"""Finds the observed values that stand for no measurement, and reports missing outputs."""
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from ..case.case import Case
+from ..errors import some
+from ..inverse.history import History
+from ..runs.screening import flagged_observations
+
+
+def unmeasured(case: Case, history: History) -> Mask:
+    """Weighted observations whose obsval is a flag, such as -9999."""
+    observations, weights = case.control.observations, case.weighting.weights
+    runs = history.outputs(range(len(history)), np.arange(len(weights)))
+    return flagged_observations(observations["obsval"], runs, case.settings.missing_values) & (
+        weights > 0
+    )
+
+
+def unmeasured_notes(case: Case, is_unmeasured: Mask) -> list[str]:
+    observations = case.control.observations
+    pairs = zip(
+        observations.names[is_unmeasured], observations["obsval"][is_unmeasured], strict=True
+    )
+    listed = [f"{name} ({value:g})" for name, value in pairs]
+    return [
+        f"These observed values stand for no measurement, and are left out of the fit: "
+        f"{some(listed)}. Phi keeps them; give them weight 0 to take them out of it."
+    ] * bool(listed)
+
+
+def missing_notes(case: Case, history: History, weights: Floats) -> list[str]:
+    """Outputs that a reused run never had do not count."""
+    counts = np.zeros(len(weights), int)
+    for run in history.runs:
+        counts += np.isnan(run.cleaned) & ~(run.is_reused & np.isnan(run.outputs))
+    notes, names = [], case.control.observations.names
+    for chosen, kind, meaning in (
+        (weights > 0, "weighted outputs", "A realization that lacks one misses it by 3 sd. "),
+        (weights == 0, "outputs with no weight", ""),
+    ):
+        columns = np.flatnonzero(chosen & (counts > 0))
+        if len(columns := columns[np.argsort(-counts[columns], kind="stable")]):
+            listed = (f"{names[at]} ({counts[at]} of {len(history)} runs)" for at in columns)
+            notes.append(
+                f"These {kind} were dry or missing: {some(listed)}. {meaning}The other outputs "
+                "of those runs still count."
+            )
+    return notes
