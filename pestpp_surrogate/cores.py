@@ -30,5 +30,8 @@ def serial_algebra() -> Iterator[None]:
 
 
 def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    with ThreadPoolExecutor(min(available_cores(), _MOST_THREADS)) as pool:
+    items = list(items)
+    if (threads := min(available_cores(), _MOST_THREADS, len(items))) < 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, items))

@@ -108,8 +108,8 @@ def error_sizes(
         sd = max(c / weight, stated sd),    c = the family's median of weight * stated sd.
 
     Half of a family or more is then fitted to its noise, and those that the user has weighted less
-    than the rest keep that lesser say. So does a whole family, but never less than 1 / weight gives
-    it. A family that states no noise has c = 1. With no `families`, all are of one.
+    than the rest keep that lesser say. So does a whole family whose weights are looser than its
+    noise: its c moves towards that of all data, by no more than that factor. A family that states no noise has c = 1. With no `families`, all are of one.
     """
     sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
     stated = noise.is_stated & (weights > 0)
@@ -123,7 +123,7 @@ def error_sizes(
 
     by_family = logs.groupby(np.zeros(len(sd)) if families is None else families)
     overall, own = float(size(logs.median())), size(by_family.transform("median"))
-    scale = np.maximum(own, min(overall, 1.0))
+    scale = np.maximum(own, np.minimum(overall, 1 / own))
     used = np.where(noise.stated_sd > slack * scale * sd, noise.stated_sd, scale * sd)
     balanced = np.where(by_family.transform("count") > 0, np.minimum(scale, overall), 1.0) * sd
     return ErrorSizes(used, overall, used / balanced, np.where(noise.is_stated, 1.0, scale))

@@ -75,7 +75,7 @@ def gather_evidence(
     folds = folds_of(layout)
     tested = BackTest(
         *(
-            back_test(residuals, allowed, allowed, [fold & counted for fold in kind])
+            back_test(residuals, allowed, [fold & counted for fold in kind])
             for kind in (folds.sites, [folds.ends])
         )
     )

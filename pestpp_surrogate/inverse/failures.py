@@ -27,7 +27,6 @@ class FailureMap:
     """Their features."""
     sharpness: float
     coefficients: Floats
-    precision: Floats
     log_evidence: float
     usual: float
     """The share of all runs that ended well."""
@@ -35,11 +34,7 @@ class FailureMap:
     def prospect(self, values: Floats) -> Floats:
         """One where a run is about as likely to end well as any; towards zero where it is not."""
         rows = self.features(self.features.geometry.standardized(values, self.centre))
-        cross = self.sharpness * _kernel(rows, self.runs)
-        own = self.sharpness * (np.sum(rows**2, axis=1) + _kernel(*np.zeros((2, 1, 1)))[0, 0])
-        variance = (own - np.sum(cross @ self.precision * cross, axis=1)).clip(0)
-        # Far from all runs the odds return to even, so nothing is ruled out untried.
-        odds = cross @ self.coefficients / np.sqrt(1 + np.pi * variance / 8)
+        odds = self.sharpness * _kernel(rows, self.runs) @ self.coefficients
         return np.minimum(2 * expit(odds) / self.usual, 1.0)
 
 
@@ -64,8 +59,8 @@ def _kernel(left: Floats, right: Floats) -> Floats:
     return Kernel(amplitude=1.0, length=1.0)(inner, np.sum(left**2, 1), np.sum(right**2, 1))
 
 
-def _classify(matrix: Floats, labels: Floats) -> tuple[Floats, Floats, float]:
-    """Their algorithm 3.1: the coefficients, (K + W^-1)^-1, and the log evidence."""
+def _classify(matrix: Floats, labels: Floats) -> tuple[Floats, float]:
+    """Their algorithm 3.1: the coefficients and the log evidence."""
     odds = np.zeros(len(labels))
     for _ in range(_NEWTON_STEPS):
         chance = expit(odds)
@@ -77,5 +72,4 @@ def _classify(matrix: Floats, labels: Floats) -> tuple[Floats, Floats, float]:
         if np.abs(odds - before).max() < 0.01:
             break
     log_evidence = log_expit((2 * labels - 1) * odds).sum() - coefficients @ odds / 2
-    precision = root[:, None] * scipy.linalg.cho_solve(factor, np.diag(root))
-    return coefficients, precision, float(log_evidence - np.log(factor[0].diagonal()).sum())
+    return coefficients, float(log_evidence - np.log(factor[0].diagonal()).sum())

@@ -46,6 +46,8 @@ class Proposal:
     """How many of the realizations, at the end, get no run in this pass or the next."""
     unheld: Floats | None = None
     """The values before they were held within the bounds, if any had to be."""
+    pressure: float = 1.0
+    """The factor on the misfit, beside the distance from the prior draw."""
     has_learned: bool = False
     """Whether the surrogate was so good that more new draws would change nothing that matters."""
 

@@ -143,6 +143,11 @@ class Draws:
     def __len__(self) -> int:
         return len(self.realizations)
 
+    def pressed(self, factor: float) -> "Draws":
+        """With this factor on the misfit."""
+        weights = self.likelihood.weights * np.sqrt(factor)
+        return replace(self, likelihood=replace(self.likelihood, weights=weights))
+
     def take(self, rows: np.ndarray) -> "Draws":
         if np.array_equal(rows, np.arange(len(self))) and rows.dtype != bool:
             return self

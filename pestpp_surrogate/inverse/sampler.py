@@ -15,7 +15,7 @@ from ..arrays import Floats, Ints
 
 Misfit = Callable[[Floats], Floats]
 """Minus twice the log likelihood of each row; infinite where that is zero."""
-_MOVES, _LAST_MOVES = 4, 16
+_MOVES, _LAST_MOVES = 4, 32
 """Of each particle after each rise of the likelihood, and at the end."""
 
 

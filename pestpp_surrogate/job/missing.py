@@ -13,7 +13,7 @@ def unmeasured(case: Case, history: History) -> Mask:
     """Weighted observations whose obsval is a flag, such as -9999."""
     observations, weights = case.control.observations, case.weighting.weights
     runs = history.outputs(range(len(history)), np.arange(len(weights)))
-    return flagged_observations(observations["obsval"], runs, case.settings.missing_values) & (
+    return flagged_observations(case.data(weights).observed, runs, case.settings.missing_values) & (
         weights > 0
     )
 

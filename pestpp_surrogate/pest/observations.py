@@ -69,8 +69,15 @@ class Observations:
         return np.where((simulated >= lower) & (simulated <= upper), 0.0, simulated - targets)
 
     def squares(self, simulated: Floats, targets: Floats, weights: Floats) -> Floats:
-        """Each observation's part of phi."""
-        return np.where(weights > 0, self.residuals(simulated, targets) * weights, 0.0) ** 2
+        """Each observation's part of phi. An output of NaN can have none."""
+        return (
+            np.where(
+                (weights > 0) & ~np.isnan(simulated),
+                self.residuals(simulated, targets) * weights,
+                0.0,
+            )
+            ** 2
+        )
 
     def by_group(self, squares: Floats) -> pd.DataFrame:
         totals = pd.DataFrame(squares.T).groupby(self.table["obgnme"].to_numpy()).sum().T

@@ -107,6 +107,7 @@ class Journal:
             "extras": proposal.extras,
             "expected_loss": proposal.expected_loss,
             "unheld": proposal.unheld,
+            "pressure": proposal.pressure,
             "has_learned": proposal.has_learned,
         }
         write_tree(self._folder / f"{number}.npz", "round", tree)
@@ -123,7 +124,10 @@ class Journal:
             if version >= 3:
                 proposal = replace(
                     proposal,
-                    **{key: tree[key] for key in ("expected_loss", "unheld", "has_learned")},
+                    **{
+                        key: tree[key]
+                        for key in ("expected_loss", "unheld", "pressure", "has_learned")
+                    },
                     model_error=model_error_from(error),
                     tuning=tree["tuning"] and tuning_from(tree["tuning"]),
                 )

@@ -24,6 +24,7 @@ def model_error_tree(error: ModelError) -> Tree:
             "offsets": outliers.offsets,
         },
         "absent": error.absent,
+        "runs": error.runs,
     }
 
 
@@ -40,6 +41,7 @@ def model_error_from(tree: Tree) -> ModelError:
             _covariance_from(outliers["covariance"]), outliers["blunders"], outliers["offsets"]
         ),
         absent=tree["absent"],
+        runs=tree["runs"],
     )
 
 

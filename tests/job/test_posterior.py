@@ -121,7 +121,8 @@ def test_log_fixed_and_tied_parameters_keep_their_meaning(tmp_path):
     supplied = posterior.index.intersection(prior.index)
     np.testing.assert_allclose(posterior.loc[supplied, "p3"], prior.loc[supplied, "p3"], atol=1e-12)
     expected = (posterior * toy.par["scale"] + toy.par["offset"]) @ toy.matrix.T
-    np.testing.assert_allclose(frame(result.observations), expected, atol=1e-12)
+    real = frame(result.observations)
+    np.testing.assert_allclose(real, expected.loc[real.index], atol=1e-12)
 
 
 @pytest.mark.parametrize(("method", "size"), [("auto", 400), ("auto", 3000), ("paper", 3000)])
@@ -150,7 +151,7 @@ def test_a_few_multipliers_are_not_lost_beside_many_cells(tmp_path, method):
     toy.options["save_dense"] = "true"
     result = toy.write().run_function(prior=prior, method=method, budget=150, reals=40)
     outputs = frame(result.parameters).to_numpy() @ toy.matrix[:5].T
-    assert_posterior(outputs, toy.obs["obsval"][:5], 0.1, shift=1.0, spread=0.6)
+    assert_posterior(outputs, toy.obs["obsval"][:5], 0.1, shift=0.5, spread=0.35)
 
 
 def test_a_transform_fits_an_output_that_spans_decades(tmp_path):
@@ -180,14 +181,16 @@ def test_the_seed_decides_the_result_and_the_workers_do_not(tmp_path):
     assert not np.allclose(posterior("c", workers=1, seed=6), first)
 
 
-def test_a_step_that_worsens_the_real_fit_is_not_kept(toy):
+def test_a_step_that_worsens_the_real_fit_is_not_kept(tmp_path):
+    toy = Toy(tmp_path / "rough", parameters=14).write()
+
     def rough(x):
         return toy.matrix @ x.to_numpy() + np.sin(1e4 * x.sum() + np.arange(7))
 
-    toy.run_function(rough, budget=200, reals=25)
-    phi = toy.result("phi.meas").iloc[-3:, 5:].dropna(axis=1)
+    toy.run_function(rough, budget=200, reals=25, weights_as_stated=True)
+    phi = toy.result("phi.meas").iloc[-2:, 5:].dropna(axis=1)
     steps = phi.diff().iloc[1:].to_numpy()
-    assert phi.shape == (3, 25)
+    assert phi.shape == (2, 25)
     # Within what the noise of 7 observations allows, a step may trade fit for its prior draw.
     assert ((steps <= 0) | (phi.iloc[1:] <= 14 + 3 * np.sqrt(56))).all(axis=None)
     assert (steps == 0).any()

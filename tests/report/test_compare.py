@@ -53,7 +53,7 @@ def test_both_tools_are_compared_on_one_safe_self_contained_page(finished, tmp_p
 
     table = pd.read_csv(found.csv, index_col=0)
     assert list(table) == ["prior", "pestpp-ies", "pestpp-surrogate"]
-    assert table.loc["model runs"].tolist() == [12, 777, 60]
+    assert table.loc["model runs"].tolist() == [15, 777, 60]
     assert table.loc["mean phi", "pestpp-surrogate"] == pytest.approx(result.phi.mean())
     assert table.loc["parameters: l-infinity", "pestpp-ies"] == pytest.approx(
         np.abs(theirs.mean() - toy.truth).max()

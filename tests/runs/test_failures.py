@@ -76,15 +76,12 @@ if chance in (4, 5, 6, 7, 8): y[6] = -1e30
     result = toy.write().run(surrogate="kernel", budget=120, reals=300)
     assert len(toy.launches) == 120
     assert_posterior(frame(result.parameters), *toy.exact())
-    prior = toy.result("0.obs")
-    assert np.abs(prior.iloc[:, :6]).max().max() < 100
+    assert (toy.result("0.obs")[["o2", "o3"]] < -1e14).any(axis=None)
     assert (frame(result.observations)["forecast"] == -1e30).any()
     assert frame(result.predicted)["forecast"].abs().max() < 100
-    record = (toy.folder / "case_kldnn.rec").read_text()
-    assert all(
-        f"nonsense output, {shown}" in record
-        for shown in ("o1 = nan", "o2 = -1e+30", "o3 = -1e+15")
-    )
+    record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
+    named = record.partition("weighted outputs were dry or missing: ")[2].partition(".")[0]
+    assert sorted(part.split()[0] for part in named.split(", ")) == ["o1", "o2", "o3"]
 
 
 def test_a_model_that_ignores_its_parameters_is_reported(toy):
@@ -143,4 +140,5 @@ def test_nonsense_is_kept_out_of_the_forecast_table(toy):
         "3"
     )
     record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
-    assert f"forecast {len(outputs)} {outputs.mean():.5g}" in record
+    assert f"forecast {outputs.mean():.5g}" in record
+    assert f"1 of {len(outputs) + 1} dry or missing" in record

@@ -31,11 +31,15 @@ def test_a_finished_store_resumes_and_continues(tmp_path, version):
     result = pestpp_surrogate.run(case)
     assert (result.runs["spent"], result.runs["failed"], result.runs["launched_now"]) == (24, 2, 0)
     np.testing.assert_allclose(frame(result.parameters), expected(version, "par"), rtol=1e-9)
-    assert pestpp_surrogate.run(case, budget=34).runs["launched_now"] == 10
+    more = pestpp_surrogate.run(case, budget=44)
+    assert 0 < more.runs["launched_now"] == more.runs["spent"] - 24
+    assert frame(more.observations)["head"].mean() == pytest.approx(1.1, abs=0.06)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["format_1_interrupted", "format_2/interrupted"])
+@pytest.mark.parametrize(
+    "name", ["format_1_interrupted", "format_2/interrupted", "format_3/interrupted"]
+)
 def test_a_job_killed_within_an_iteration_loses_no_run_and_repeats_none(tmp_path, name):
     folder = shutil.copytree(TESTS / name, tmp_path / "case")
     runs = folder / "case_kldnn.store" / "runs"

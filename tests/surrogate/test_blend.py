@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pestpp_surrogate import SurrogateError
 from pestpp_surrogate.inverse.problem import Data
 from pestpp_surrogate.prior.latent import from_gaussian
 from pestpp_surrogate.surrogate.blend import train
 from pestpp_surrogate.surrogate.features import geometry_of
-from pestpp_surrogate.surrogate.kernel.function import ExactFit, Kernel
+from pestpp_surrogate.surrogate.kernel.function import ExactFit, Kernel, inverse_and_log_determinant
 from pestpp_surrogate.surrogate.training import Runs
 from pestpp_surrogate.surrogate.transforms import Transforms
 
@@ -18,7 +19,7 @@ def trained(model, kinds=("kernel",), count=80, size=6, noise_sd=0.01):
     rng, far = np.random.default_rng(0), np.full(size, np.inf)
     prior = from_gaussian(np.zeros(size), np.ones(size), [], np.arange(size) % 2, (-far, far))
     values = rng.normal(size=(count, size))
-    runs = Runs(values, model(values), np.arange(count) // 2, np.ones(count, bool))
+    runs = Runs(values, model(values), np.arange(count) // 2, *np.ones((2, count), bool))
     observed = np.median(runs.outputs, axis=0)
     known = Data.plain(observed, np.full(len(observed), noise_sd)).outputs(np.arange(len(observed)))
     return train(geometry_of(prior), runs, known, kinds, rng)
@@ -39,6 +40,15 @@ def test_slopes_match_finite_differences(kinds):
         for d in directions
     ]
     np.testing.assert_allclose(served(rows, values)[1], np.stack(differences, axis=2), atol=1e-4)
+    # The networks take a fold for each row, and predict with the mean of all four.
+    moved = surrogate.predict_terms(values[0] + 1e-4 * np.r_[directions, -directions])
+    slopes = surrogate.slopes(np.tile(values[0], (4, 1))) @ directions.T
+    np.testing.assert_allclose(slopes.T, (moved[:3] - moved[3:]) / 2e-4, atol=1e-4)
+
+
+def test_a_kernel_that_cannot_be_factored_is_an_error():
+    with pytest.raises(SurrogateError, match="cannot be fitted"):
+        inverse_and_log_determinant(np.array([[1.0, 2.0], [2.0, 1.0]]))
 
 
 @pytest.mark.parametrize("kinds", KINDS)
@@ -53,14 +63,15 @@ def test_held_out_errors_foretell_those_on_new_runs(kinds):
 def test_a_realization_is_served_by_a_fit_without_its_own_runs():
     values = np.random.default_rng(0).normal(size=(20, 6))
     gram, kernel, outputs = values @ values.T, Kernel(), curved(values)
-    fit = ExactFit(kernel.inverse(gram), outputs, np.arange(20) // 2)
+    fit = ExactFit.of(kernel.matrix(gram), kernel.inverse(gram), outputs, np.arange(20) // 2)
     again = kernel.inverse(gram[2:, 2:]) @ outputs[2:]
     cross = kernel(gram[:2, 2:], gram.diagonal()[:2], gram.diagonal()[2:])
     np.testing.assert_allclose(
         fit.without(0, anchored=False), np.r_[np.zeros((2, 5)), again], atol=1e-9
     )
     np.testing.assert_allclose(fit.errors[:2], outputs[:2] - cross @ again)
-    raised = ExactFit(fit.inverse, outputs + 7 * (fit.realizations == 0)[:, None], fit.realizations)
+    shifted = outputs + 7 * (fit.realizations == 0)[:, None]
+    raised = ExactFit.of(kernel.matrix(gram), fit.inverse, shifted, fit.realizations)
     np.testing.assert_allclose(
         raised.without(0, anchored=True), fit.without(0, anchored=True), atol=1e-8
     )

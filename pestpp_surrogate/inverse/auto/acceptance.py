@@ -62,6 +62,7 @@ def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outco
     it has a run of ours to stay at. One whose first run failed makes way for another."""
     proposal, history, numbers = made.proposal, outcome.history, made.proposal.realizations
     draws = proposal.model_error.draws(problem, numbers, proposal.extras, standing.excess)
+    draws = draws.pressed(proposal.pressure)
     unheld = proposal.values if proposal.unheld is None else proposal.unheld
     old, positions = all_positions(history, standing), dict(standing.positions)
     tried = {

@@ -17,8 +17,11 @@ _WAVES = 6
 """A pass, and the prior, each take this part of the budget; an exploring iteration half as much."""
 PASS_GAIN = 5.0
 """The factor by which a correction cuts the excess misfit."""
-_FIT_WORTH = 0.3
-"""What halving the misfit is worth, beside halving the surrogate's error."""
+_RUNS_WORTH = 180
+"""The least weight of the surrogate's error. Corrections after fewer runs narrow the spread, so a
+small budget ends with a looser fit."""
+_LEAST_EXPLAINED = 0.1
+"""New draws that nothing predicts still widen the span in which corrections are safe."""
 NEGLIGIBLE_MISFIT = 0.3
 """For each direction that the data inform. It is not worth a pass."""
 _NEGLIGIBLE_WIDENING = {True: 0.1, False: 0.01}
@@ -62,7 +65,7 @@ class Sizes:
 class Outlook:
     """What the surrogate and the last runs promise. Errors are misfits per direction."""
 
-    error: float = PASS_GAIN
+    error: float = 1.0
     """That is left in the realizations after their next pass."""
     unused: float = 1.0
     """The share by which a perfect surrogate might shrink the posterior's sd."""
@@ -88,14 +91,7 @@ def plan_runs(sizes: Sizes, left: int, known: int, outlook: Outlook) -> Plan:
     if outlook.has_learned:
         run = min(sizes.delivered, max(left, run))
         return Plan(run, [Step(FINAL, min(run, left))], sizes.delivered - run)
-    passes = np.arange(1, max(left // run, 1) + 1)
-    if not outlook.can_correct:
-        # Half a pass is kept for the samples that the real model refuses.
-        passes = np.array([1.5 if left > 2 * run else 1.0])
-    exploring = (left - passes * run).clip(0)
-    cost = _FIT_WORTH * np.log1p(outlook.error / PASS_GAIN ** (passes - 1))
-    cost -= np.log1p((1 - min(outlook.unexplained, 1)) * exploring / known)
-    count = passes[cost.argmin()] if sizes.batch else passes[-1]
+    count = _passes(run, left, known, outlook) if sizes.batch else max(left // run, 1)
     spare = max(left - int(count * run), 0)
     batches = round(spare / sizes.batch) if sizes.batch else 0
     steps = [Step(EXPLORE, sizes.batch)] * (batches - 1)
@@ -103,3 +99,19 @@ def plan_runs(sizes: Sizes, left: int, known: int, outlook: Outlook) -> Plan:
     whole, rest = divmod(left - spare * (batches > 0), run)
     steps += [Step(FINAL, run)] * whole + [Step(FINAL, rest)] * (rest > 0 or not whole)
     return Plan(run, steps, sizes.delivered - run)
+
+
+def _passes(run: int, left: int, known: int, outlook: Outlook) -> float:
+    """The number that leaves the least sum of two costs: the log of the misfit that remains, and
+    the surrogate's error, which falls as one over the runs that it has learned from."""
+    if not outlook.can_correct:
+        # Half a pass is kept for the samples that the real model refuses.
+        return 1.5 if left > 2 * run else 1.0
+    total, most = known + left, max(left // run, 1)
+    # A first step misses twice over: by the surrogate's error, and by its own draw of that.
+    excess = 2 * outlook.error
+    needs_correction = excess > (NEGLIGIBLE_MISFIT / 3 if total >= _WAVES * run else PASS_GAIN**2)
+    passes = np.arange(min(1 + needs_correction, most), most + 1)
+    misfit = np.log1p(excess / PASS_GAIN ** (passes - 1) / NEGLIGIBLE_MISFIT) / 2
+    worth = max(_RUNS_WORTH, total) * np.sqrt(max(1 - outlook.unexplained, _LEAST_EXPLAINED))
+    return float(passes[np.argmin(misfit + worth / np.maximum(total - passes * run, known))])

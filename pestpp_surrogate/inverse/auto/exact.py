@@ -21,7 +21,8 @@ from ..sampler import sample_posterior, spread_evenly
 from .roster import Roster
 from .step import Stepper, Steps
 
-_PARTICLES = 1200
+_PARTICLES = 2400
+"""A third of them serve for exploring."""
 _ONE_SCOUT_IN, _SCOUTING_RUNS = 3, 20
 """Of the exploring runs, until there are so many runs for each parameter. With fewer, a surrogate
 that is right about one solution may know nothing of another."""
@@ -91,7 +92,7 @@ def samples(
     rows = np.flatnonzero(~np.isin(roster.realizations, list(standing.positions)))
     misfit, count = (
         _SurrogateMisfit(stepper, failures, scouts=False),
-        max(_PARTICLES, 4 * len(rows)),
+        max(_PARTICLES // (1 + 2 * roster.explores), 4 * len(rows)),
     )
     particles, found = sample_posterior(misfit, problem.prior.terms, count, rng)
     first = rng.permutation(evenly(np.arange(len(rows)), roster.runs))
@@ -105,7 +106,7 @@ def samples(
     if roster.explores and is_scouting(problem, len(surrogate.runs)):
         scouts = rows[::_ONE_SCOUT_IN]
         bold = _SurrogateMisfit(stepper, failures, scouts=True)
-        particles = sample_posterior(bold, problem.prior.terms, count // 2, rng)[0]
+        particles = sample_posterior(bold, problem.prior.terms, count, rng)[0]
         latent[scouts] = particles[spread_evenly(particles, len(scouts), rng)]
     latent[roster.realizations == problem.base] = tried[
         np.argmin(misfit(tried) + np.sum(tried**2, axis=1))

@@ -23,7 +23,7 @@ from . import exact
 from .acceptance import judge_exploration, judge_pass, with_trust
 from .budget import NEGLIGIBLE_MISFIT, Sizes, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
-from .outlook import outlook_of
+from .outlook import outlook_of, pressure_of
 from .passes import pass_steps
 from .roster import Roster, roster_of
 from .step import Stepper, Steps
@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 _UNTESTED = 100.0
 """The most caution that steps among another tool's runs start with. Where the surrogate itself
 expects to err far beyond the noise outside their narrow span, the real error is greater again."""
+_MORE_TO_LEARN = 1.3
+"""The model's error stands until the runs have grown by this factor."""
 _RESAMPLED = 200
 _MOST_TRIES = 3
 """At finding realizations that are not expected to fail."""
@@ -68,17 +70,19 @@ class Auto:
         stepper = replace(stepper, caution=standing.caution or untested)
         left, known = now.resources.available, len(now.history)
         plan = plan_runs(Sizes.of(now.resources), left, known, outlook)
-        log.debug("%s %s caution %.3g", outlook, plan.describe()[:60], stepper.caution)
 
         failures = map_failures(problem.geometry, now.history)
+        pressure = (
+            1.0 if is_exact or plan.steps[0].kind == EXPLORE else pressure_of(now, stepper, outlook)
+        )
         if is_exact:
             roster = roster_of(now, plan, standing.retired, corrects=False)
             steps, bounds = exact.samples(stepper, failures, roster, standing), None
         else:
-            roster, steps, bounds = _minimized(now, plan, stepper, failures)
+            roster, steps, bounds = _minimized(now, plan, stepper, failures, pressure)
         plan = replace(plan, steps=[replace(plan.steps[0], runs=roster.runs), *plan.steps[1:]])
-        proposal = _proposal(stepper, roster, steps, bounds)
-        return plan, replace(proposal, has_learned=outlook.has_learned)
+        proposal = _proposal(stepper, roster, steps, bounds, pressure)
+        return plan, replace(proposal, pressure=pressure, has_learned=outlook.has_learned)
 
     def prepare(
         self, problem: Problem, runs: Runs, last: Proposal | None, rng: np.random.Generator
@@ -90,12 +94,11 @@ class Auto:
         )
         log.info("Trained on %d runs.", len(surrogate.runs))
         linear = linearize(problem.prior, surrogate, surrogate.weighted)
-        is_absent = np.isnan(runs.outputs[runs.recent]).mean(axis=0) > 0.5
-        error = ModelError(
-            absent=np.flatnonzero(is_absent), sizes=last.model_error.sizes if last else None
-        )
-        if self.learns_error:
-            error = learn_model_error(data, linear, error)
+        absent = np.flatnonzero(runs.mostly_missing())
+        error = last.model_error if last else ModelError()
+        if len(runs) >= _MORE_TO_LEARN * error.runs or not np.array_equal(absent, error.absent):
+            error = ModelError(absent=absent, sizes=error.sizes, runs=len(runs))
+            error = learn_model_error(data, linear, error) if self.learns_error else error
         return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)
 
     def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
@@ -133,13 +136,13 @@ class Auto:
 
 
 def _minimized(
-    now: Situation, plan: Plan, stepper: Stepper, failures: FailureMap | None
+    now: Situation, plan: Plan, stepper: Stepper, failures: FailureMap | None, pressure: float
 ) -> tuple[Roster, Steps, OwnBounds | None]:
     """A new realization that would end where the model fails makes way for the next."""
     standing, skipped = now.standing, set(now.standing.retired)
     for _ in range(_MOST_TRIES):
         roster = roster_of(now, plan, skipped, corrects=not standing.is_settled)
-        draws = stepper.draws(roster.realizations, roster.extras, standing.excess)
+        draws = stepper.draws(roster.realizations, roster.extras, standing.excess).pressed(pressure)
         if plan.steps[0].kind == EXPLORE:
             steps = stepper.first_steps(draws)
         else:
@@ -152,7 +155,9 @@ def _minimized(
     return roster, steps, draws.bounds
 
 
-def _proposal(stepper: Stepper, roster: Roster, steps: Steps, bounds: OwnBounds | None) -> Proposal:
+def _proposal(
+    stepper: Stepper, roster: Roster, steps: Steps, bounds: OwnBounds | None, pressure: float
+) -> Proposal:
     problem, surrogate = stepper.problem, stepper.surrogate
     unheld = problem.prior.unbounded(steps.latent)
     values = problem.held(unheld.copy(), bounds)
@@ -164,7 +169,7 @@ def _proposal(stepper: Stepper, roster: Roster, steps: Steps, bounds: OwnBounds 
         predicted_sd=surrogate.predict(values)[1],
         validation=surrogate.validation(),
         outside=share_outside(values, surrogate.runs),
-        expected_error=steps.expected_error,
+        expected_error=steps.expected_error / pressure,
         expected_loss=steps.expected_loss,
         is_correction=steps.is_correction,
         model_error=stepper.error,

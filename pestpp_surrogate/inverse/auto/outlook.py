@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..diagnostics import unexplained_share
+from ..likelihood import Terms
 from ..method import Situation
 from .budget import PASS_GAIN, Outlook, Sizes
 from .exact import is_scouting
+from .losses import plain_misfit
 from .step import Stepper
 
 _PROBES = 5
@@ -19,30 +21,52 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     is too large by the root of 1 + l. `unused` is the mean log of that, over as many directions as
     the data inform."""
     problem, surrogate, standing = now.problem, stepper.surrogate, now.standing
-    plain = problem.draws(np.zeros(1, int), randomized=False)
+    plain = stepper.error.plain_draw(problem)
+    allowed = stepper.terms(plain).matrix
     # Against the noise itself: a learned error must not excuse the surrogate that it rests on.
-    data = stepper.terms(
-        replace(plain, likelihood=replace(plain.likelihood, absent=stepper.error.absent))
-    )
+    data = stepper.terms(replace(plain, likelihood=replace(plain.likelihood, error=None)))
     errors = np.linalg.eigvalsh(data.matrix @ surrogate.error_covariance @ data.matrix.T).clip(0)
-    factor = 1.0
-    if standing.caution is None or (can_correct and not standing.best):
-        # Runs that are not new draws may predict each other far better than they do one.
-        draws = problem.prior_values(problem.in_order_of_use(10**6, _PROBES))
-        expected = np.median(stepper.expected_error(problem.prior.latent(draws), data))
-        factor = float(expected / max(errors.sum(), 1e-300))
-    elif not can_correct:
-        # Nothing will mend what is wrong, so the last runs must have borne the surrogate out.
-        factor = max(standing.error * problem.directions / max(errors.sum(), 1e-300), 1.0)
-        errors[-1] += is_scouting(problem, len(now.history))
+    factor = max(_least_error(now, stepper, data, can_correct) / max(errors.sum(), 1e-300), 1.0)
     signal = np.linalg.svd(surrogate.eta @ data.matrix.T, compute_uv=False) ** 2
     informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
-    allowed = stepper.terms(stepper.error.plain_draw(problem)).matrix
     first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions
     has_begun = 2 * len(standing.positions) >= Sizes.of(now.resources).run
+    unused = float(np.log1p(factor * errors).sum() / 2 / informed)
     return Outlook(
         error=standing.error / PASS_GAIN if has_begun else float(first),
-        unused=float(np.log1p(factor * errors).sum() / 2 / informed),
-        unexplained=unexplained_share(surrogate),
+        unused=np.inf if _must_look_further(now, can_correct) else unused,
+        unexplained=factor * unexplained_share(surrogate),
         can_correct=can_correct,
     )
+
+
+def pressure_of(now: Situation, stepper: Stepper, outlook: Outlook) -> float:
+    """A surrogate that knows only a share of the model's slopes must go further from the prior draw
+    for the same fit. That distance is its own doing, and is forgiven while the fit is poor."""
+    history, problem, standing = now.history, now.problem, now.standing
+    share = max(1 - outlook.unexplained, len(history) / problem.prior.terms)
+    runs = [at.run for at in standing.positions.values()] or standing.best or range(len(history))
+    misfit = float(np.median(plain_misfit(problem, stepper.error, history, runs)))
+    return max(min(1 / share, misfit / len(problem.data.weighted)), 1.0)
+
+
+def _least_error(now: Situation, stepper: Stepper, data: Terms, can_correct: bool) -> float:
+    """The misfit that a new draw must be expected to add, whatever the held-out errors say."""
+    problem, standing = now.problem, now.standing
+    if standing.caution and not can_correct:
+        # Nothing will mend what is wrong, so the last runs must have borne the surrogate out.
+        return standing.error * problem.directions
+    if standing.best and not standing.positions:
+        return 0.0
+    # Runs that are not new draws may predict each other far better than they do one.
+    draws = problem.prior_values(problem.in_order_of_use(10**6, _PROBES))
+    return float(np.median(stepper.expected_error(problem.prior.latent(draws), data)))
+
+
+def _must_look_further(now: Situation, can_correct: bool) -> bool:
+    """Prior runs cannot tell which wells are dry in the posterior, nor a few runs near one solution
+    that there is no other."""
+    history = now.history
+    if now.standing.caution is None:
+        return bool(np.isnan(history.outputs(range(len(history)), now.problem.data.weighted)).any())
+    return not can_correct and not now.standing.positions and is_scouting(now.problem, len(history))

@@ -5,7 +5,8 @@ import numpy as np
 from ...arrays import Ints, Mask, in_parts
 from ..method import Position, Situation
 from ..problem import Draws
-from .losses import all_positions, are_outliers, latent_at
+from .budget import PASS_GAIN
+from .losses import all_positions, are_outliers, latent_at, plain_misfit
 from .step import Stepper, Steps
 
 _MOST_AT_ONCE = 500
@@ -30,9 +31,12 @@ def pass_steps(now: Situation, stepper: Stepper, draws: Draws, run: int) -> Step
     guide = latent_at(problem, history, good).mean(axis=0) if good else None
     for rows in _in_batches(~is_settling):
         steps.improve(rows, stepper.first_steps(draws.take(rows), guide))
-    # Once new draws have shown the surrogate the posterior, a prior run is too far to step from.
-    starts = standing.positions if standing.best else positions
-    for rows in _in_batches(np.isin(numbers, list(starts))):
+    # A prior run is worth stepping from only where the surrogate misses much of its distance.
+    is_start = np.isin(numbers, list(positions))
+    runs = (positions[number].run for number in numbers[is_start])
+    misfit = plain_misfit(problem, stepper.error, history, runs)
+    is_start[is_start] = steps.expected_error[is_start] > misfit / PASS_GAIN**2
+    for rows in _in_batches(is_start | np.isin(numbers, list(standing.positions))):
         correct(rows, [positions[number] for number in numbers[rows]])
 
     loss = steps.expected_loss[:run]

@@ -14,6 +14,8 @@ from .covariance import ErrorCovariance
 _FOLDS = 4
 _CLEARLY = 0.1
 """The share by which scores differ by chance."""
+_ENOUGH = 600
+"""Values left out, after which no further sites are needed to tell two ways apart."""
 _DRAWS = 100
 """Of residuals that the error model would give; their misses set the band."""
 
@@ -49,36 +51,35 @@ def folds_of(layout: Layout) -> Folds:
     return Folds([fold == number for number in np.unique(fold)], ends)
 
 
-def back_test(
-    residuals: Residuals,
-    fitted_with: ErrorCovariance,
-    believed: ErrorCovariance,
-    folds: list[Mask],
-    draws: int = _DRAWS,
-) -> Misses:
-    """The parameters are `fitted_with` one covariance, while the errors are `believed` to have
-    another."""
-    columns = residuals.values[:, None]
-    if draws:
-        columns = np.c_[columns, residuals.law(believed).draw(draws, np.random.default_rng(0))]
-    found = Misses(*np.full((3, len(columns)), np.nan))
+def back_test(residuals: Residuals, errors: ErrorCovariance, folds: list[Mask]) -> Misses:
+    drawn = residuals.law(errors).draw(_DRAWS, np.random.default_rng(0))
+    columns, found = np.c_[residuals.values, drawn], Misses(*np.full((3, len(drawn)), np.nan))
     for fold in filter(np.any, folds):
-        plain = columns - residuals.law(fitted_with.without(fold)).explained(columns)
-        corrected = (plain - believed.patterns @ believed.without(fold).amplitudes(plain))[fold]
+        plain = columns - residuals.law(errors.without(fold)).explained(columns)
+        corrected = (plain - errors.patterns @ errors.without(fold).amplitudes(plain))[fold]
         found.plain[fold], found.corrected[fold] = plain[fold, 0], corrected[:, 0]
-        found.sd[fold] = np.sqrt(np.sum(corrected[:, 1:] ** 2, axis=1) / max(draws, 1))
+        found.sd[fold] = np.sqrt(np.mean(corrected[:, 1:] ** 2, axis=1))
     return found
 
 
-def score(
-    residuals: Residuals, layout: Layout, fitted_with: ErrorCovariance, believed: ErrorCovariance
-) -> float:
-    """The mean miss of what was left out. Users rely on the model's runs and on the forecasts with
-    its error alike, so the misses of both count."""
-    folds = folds_of(layout)
-    kinds = [folds.sites, [folds.ends]] if folds.ends.any() else [folds.sites]
-    found = (back_test(residuals, fitted_with, believed, kind, draws=0) for kind in kinds)
-    return sum(float(np.nanmean(np.abs([one.plain, one.corrected]))) for one in found)
+def scores(
+    ways: list[tuple[Residuals, ErrorCovariance]], layout: Layout, believed: ErrorCovariance
+) -> Floats:
+    """For each way to fit the parameters, the mean miss of what was left out. Users rely on the
+    model's runs and on the forecasts with its `believed` error alike, so both misses count."""
+    folds, total = folds_of(layout), np.zeros(len(ways))
+    enough = np.cumsum([0, *map(np.sum, folds.sites[:-1])]) < _ENOUGH
+    for kind in ([f for f, kept in zip(folds.sites, enough, strict=True) if kept], [folds.ends]):
+        for fold in filter(np.any, kind):
+            plain = np.hstack(
+                [
+                    own.values[:, None] - own.law(way.without(fold)).explained(own.values[:, None])
+                    for own, way in ways
+                ]
+            )
+            corrected = plain - believed.patterns @ believed.without(fold).amplitudes(plain)
+            total += np.sum(np.abs(plain[fold]) + np.abs(corrected[fold]), axis=0) / np.sum(kind)
+    return total
 
 
 def preference(score: float, *, over: float) -> float:

@@ -116,7 +116,14 @@ def learn_forecast_error(
     seen = shapes.at(data)
     sizes = fit_sizes(residuals, seen, noise, first_sizes(residuals.values, seen, layout))[0]
     learned = _everywhere(sizes, shapes, kin, data) * share
-    trust = _trust(layout.take(data), learned.take(data) + noise, residuals.values, 1 / slope)
+    count, is_measured = layout.families.max() + 1, np.isin(layout.series, layout.series[data])
+    trust = _trust(
+        layout.take(data), learned.take(data) + noise, residuals.values / slope, slope, count
+    )
+    latest = np.full(count, -np.inf)
+    np.fmax.at(latest, layout.families[data], layout.times[data])
+    sites = _sites(layout, data)
+    sites[kin.nearest >= 0] = sites[kin.nearest[kin.nearest >= 0]]
 
     # An output of another kind errs by the same share of its spread as the one that it follows.
     found = ForecastError(
@@ -124,11 +131,9 @@ def learn_forecast_error(
         scale,
         learned,
         noise,
-        trust=trust[layout.families.clip(max=len(trust) - 1)],
+        trust=np.where(layout.times > latest[layout.families], *trust[::-1, layout.families]),
         simulated=mean,
-        freedom=np.where(
-            np.isin(layout.series, layout.series[data]), np.inf, _sites(layout, data) + 1.0
-        ),
+        freedom=np.where(is_measured, np.inf, sites + 1.0),
     )
     others = np.flatnonzero(kin.nearest >= 0)
     relative = found.sd / kin.spread.clip(1e-300)
@@ -179,13 +184,17 @@ def _everywhere(sizes: ShapeSizes, shapes: Shapes, kin: Kinship, data: Ints) -> 
     return learned + ErrorCovariance(np.zeros(len(series)), unseen)
 
 
-def _trust(layout: Layout, known: ErrorCovariance, residuals: Floats, units: Floats) -> Floats:
-    """For each family, the slope of left-out residuals on the corrections that the rest give."""
-    folds, count = folds_of(layout), layout.families.max() + 1
-    products, squares = np.zeros((2, count))
-    for fold in (*folds.sites, folds.ends):
-        correction = known.patterns @ known.without(fold).amplitudes(residuals[:, None])
-        correction = correction[:, 0] * units * fold
-        products += np.bincount(layout.families, correction * residuals * units, count)
-        squares += np.bincount(layout.families, correction**2, count)
+def _trust(
+    layout: Layout, known: ErrorCovariance, misses: Floats, slope: Floats, families: int
+) -> Floats:
+    """For each family, the slope of left-out `misses` on the corrections that the rest give, in the
+    model's units. The first row holds for the time of the record. The second, for later times,
+    counts the ends of the records too."""
+    folds = folds_of(layout)
+    products, squares = np.zeros((2, 2, families))
+    for first, fold in (*((0, sites) for sites in folds.sites), (1, folds.ends)):
+        correction = known.patterns @ known.without(fold).amplitudes((misses * slope)[:, None])
+        correction = correction[:, 0] / slope * fold
+        products[first:] += np.bincount(layout.families, correction * misses, families)
+        squares[first:] += np.bincount(layout.families, correction**2, families)
     return (products / squares.clip(1e-300)).clip(0, 1)

@@ -13,7 +13,6 @@ fit, and counts the data as fewer. *Weighing by Q* uses more of the data, but on
 may fit their wiggles and miss their course. The back-test (backtest.py) chooses between them.
 """
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,21 +21,23 @@ from ...arrays import Floats, Ints
 from ..layout import Layout
 from ..linearization import Linearization, Residuals
 from ..problem import Data
-from .backtest import preference, score
+from .backtest import preference, scores
 from .covariance import ErrorCovariance
 from .model_error import ModelError
 from .outliers import Outliers, find_outliers
 from .shapes import shapes_of
 from .sizes import ShapeSizes, first_sizes, fit_sizes
 
-log = logging.getLogger(__name__)
-_EVEN_ODDS = 15.0
-"""The gain in log evidence at which half of Q is used. Sound models gain up to about 5 by chance,
-which brings in 1% of it, and flawed ones gain hundreds."""
-_SURROGATE_TAILS = 9.0
+
+_EVEN_ODDS = 20.0
+"""The gain in log evidence at which half of Q is used. Sound models gain up to about 5 by
+chance, and flawed ones from 30 to thousands. At 10, it is 2% of Q."""
 _TAILS = 9.0
 """The factor on E and Q when outliers are sought. Unlike noise they have heavy tails, and a flood
 that the model misses is no blunder."""
+_UNSEEN = 3.0
+"""The factor on Q in the likelihood. The residuals show only the part of a flaw that the parameters
+cannot imitate."""
 _FAR_BETTER = 2.0
 _DRAWS = 100
 
@@ -60,13 +61,6 @@ def learn_model_error(data: Data, linear: Linearization, start: ModelError) -> M
     learned, allowed = found.learned * share, noise
     if share:
         share, learned, allowed = _allowed(residuals, layout, noise, learned, share)
-    log.debug(
-        "ERR gain %.1f g %.2f Qsd %.3g out %d",
-        found.gain,
-        share,
-        learned.variance.mean() ** 0.5,
-        len(found.outliers.rows),
-    )
     if not (share or len(found.outliers.rows)):
         return replace(start, sizes=found.sizes)
 
@@ -106,15 +100,6 @@ def _fit(
     values, noise = residuals.values, Outliers.none(len(simulated)).covariance
     shapes = shapes_of(layout, simulated, np.ones(len(values), bool))
 
-    def outliers_under(errors: ErrorCovariance) -> Outliers:
-        law = residuals.law(errors, _SURROGATE_TAILS)
-        first = find_outliers(values, law, layout.series)
-        if not len(first.rows):
-            return first
-        # What is left may call for a wider prior, which may explain them too.
-        rest = residuals.law(errors + first.covariance, _SURROGATE_TAILS).widened(values)
-        return find_outliers(values, replace(law, widening=rest.widening), layout.series)
-
     def fit(outliers: Outliers, sizes: ShapeSizes | None) -> _Found:
         sound = residuals.law(outliers.covariance).widened(values)
         sizes = sizes or first_sizes(sound.solve(values[:, None])[:, 0], shapes, whole)
@@ -122,16 +107,23 @@ def _fit(
         gain = law.log_evidence(values) - sound.log_evidence(values)
         return _Found(outliers, sizes, sizes.covariance(shapes), gain)
 
-    found = fit(outliers_under(noise), sizes)
-    if len(found.outliers.rows):
-        again = outliers_under(noise + found.learned * _TAILS)
-        if not np.array_equal(again.rows, found.outliers.rows):
-            return fit(again, found.sizes)
+    law = residuals.law(noise, _TAILS)
+    outliers = find_outliers(values, law, layout.series)
+    if len(outliers.rows):
+        # What is left may call for a wider prior, which may explain them too.
+        widening = residuals.law(outliers.covariance, _TAILS).widened(values).widening
+        outliers = find_outliers(values, replace(law, widening=widening), layout.series)
+    found = fit(outliers, sizes)
+    if len(outliers.rows):
+        law = residuals.law(noise + found.learned * _TAILS, _TAILS)
+        still = find_outliers(values, law, layout.series, among=outliers)
+        if len(still.rows) < len(outliers.rows):
+            return fit(still, found.sizes)
     return found
 
 
 def _share(gain: float, learned: ErrorCovariance) -> float:
-    share = 1 - 1 / (1 + (max(gain, 0.0) / _EVEN_ODDS) ** 4)
+    share = 1 - 1 / (1 + (max(gain, 0.0) / _EVEN_ODDS) ** 6)
     # Less than this changes nothing that could be seen, and would only cost time.
     return share if share * learned.variance.max() > 0.1 else 0.0
 
@@ -143,34 +135,27 @@ def _allowed(
     learned: ErrorCovariance,
     share: float,
 ) -> tuple[float, ErrorCovariance, ErrorCovariance]:
-    """The share and the error that stand after the back-test, and the covariance that the likelihood
-    allows. Where it prefers neither way, both are used in full."""
+    """The share and the error that stand after the back-test, and the covariance that the
+    likelihood allows. Where it prefers neither way, both are used in full."""
     tempering = _tempering(residuals, layout.families, noise, learned)
 
     def between(structure: float) -> ErrorCovariance:
         heat = tempering ** min(2 - 2 * structure, 1.0)
         tempered = noise + ErrorCovariance.independent(heat - 1)
-        return tempered + learned * min(2 * structure, 1.0)
+        return tempered + learned * (_UNSEEN * min(2 * structure, 1.0))
 
     factor, gain = residuals.law(noise).noisier(residuals.values)
     plain = noise * factor
     widening = residuals.law(plain).widened(residuals.values).widening
-    tempered, structured = (score(residuals, layout, between(end), between(1.0)) for end in (0, 1))
-    allowed = between(preference(structured, over=tempered))
-    # If the parameters alone predict far better, it was the prior that was wrong.
-    freed = score(residuals.widened(widening), layout, plain, between(1.0))
-    far = preference(_FAR_BETTER * freed, over=min(tempered, structured))
-    log.debug(
-        "  BT %.3g %.3g %.3g far %.2f v %.3g s %.3g",
-        tempered,
-        structured,
-        freed,
-        far,
-        factor,
-        widening,
-    )
-    if far < 0.5:
-        return share, learned, allowed
+    ways = [
+        (residuals, between(0.0)),
+        (residuals, between(1.0)),
+        (residuals.widened(widening), plain),
+    ]
+    tempered, structured, freed = scores(ways, layout, noise + learned)
+    if _FAR_BETTER * freed > min(tempered, structured):
+        return share, learned, between(preference(structured, over=tempered))
+    # The parameters alone predict far better, so it was the prior that was wrong.
     left = ErrorCovariance.independent(np.full(len(tempering), factor - 1))
     share = _share(gain, left)
     return share, left * share, noise + left * share
@@ -188,5 +173,4 @@ def _tempering(
     for rows in (families == family for family in np.unique(families)):
         real, drawn = left[rows, 0], left[rows, 1:]
         tempering[rows] += np.mean((real @ drawn) ** 2) / max(real @ real, 1e-300)
-    log.debug("  T %s", np.unique(tempering))
     return tempering

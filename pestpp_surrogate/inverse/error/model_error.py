@@ -32,6 +32,8 @@ class ModelError:
     outliers: Outliers | None = None
     absent: Ints = field(default_factory=lambda: np.zeros(0, int))
     """Observations that most recent runs give no value for. They have no say."""
+    runs: int = 0
+    """How many it was learned from."""
 
     def centre(self, data: Data) -> Floats:
         return data.observed[data.weighted] if self.fitted is None else self.fitted

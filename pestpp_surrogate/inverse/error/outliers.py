@@ -38,7 +38,10 @@ class Outliers:
         return np.union1d(self.blunders, self.offsets)
 
 
-def find_outliers(residual: Floats, law: ResidualLaw, series: Ints) -> Outliers:
+def find_outliers(
+    residual: Floats, law: ResidualLaw, series: Ints, among: Outliers | None = None
+) -> Outliers:
+    """Those `among` earlier ones have stood out from their peers already."""
     count = len(residual)
     numbers, sizes = np.unique(series, return_counts=True)
     at = np.flatnonzero(np.isin(series, numbers[sizes > 2]))
@@ -47,9 +50,13 @@ def find_outliers(residual: Floats, law: ResidualLaw, series: Ints) -> Outliers:
     patterns = scipy.sparse.vstack([scipy.sparse.eye_array(count), sites], "csr")
     solved = patterns @ law.solve(np.c_[residual, law.draw(_DRAWS, np.random.default_rng(0))])
     variance, taken = np.zeros(len(solved)), np.zeros((0, len(solved)))
+    if among:
+        is_shifted = sites @ np.isin(np.arange(count), among.offsets) > 0
+        is_candidate = np.r_[np.isin(np.arange(count), among.blunders), is_shifted]
     while len(taken) < count // 5:
         z = np.abs(solved[:, 0]) / np.sqrt(np.mean(solved[:, 1:] ** 2, axis=1)).clip(1e-300)
-        stands_out = np.r_[_stand_out(z[:count]), _stand_out(z[count:])] & (variance == 0)
+        stands_out = np.concatenate([_stand_out(part, not among) for part in np.split(z, [count])])
+        stands_out &= (variance == 0) & (is_candidate if among else True)
         if not stands_out.any():
             break
         best = int(np.argmax(z * stands_out))
@@ -67,8 +74,8 @@ def find_outliers(residual: Floats, law: ResidualLaw, series: Ints) -> Outliers:
     )
 
 
-def _stand_out(z: Floats) -> np.ndarray:
+def _stand_out(z: Floats, from_peers: bool) -> np.ndarray:
     if len(z) < 4:
         return np.zeros(len(z), bool)
-    typical = max(float(np.median(z)) / 0.6745, 1.0)
+    typical = max(float(np.median(z)) / 0.6745, 1.0) if from_peers else 1.0
     return z > typical * scipy.stats.t.isf(_FALSE_ALARM / 2 / len(z), _DRAWS)

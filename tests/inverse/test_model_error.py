@@ -1,0 +1,119 @@
+"""The model's error: its algebra against dense matrices, and what is learned from made-up flaws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.stats
+from arrays_only import KERNEL, real_outputs, standard
+
+from pestpp_surrogate.inverse.error.backtest import back_test, folds_of
+from pestpp_surrogate.inverse.error.covariance import ErrorCovariance, ResidualLaw
+from pestpp_surrogate.inverse.error.shapes import shapes_of
+from pestpp_surrogate.inverse.layout import Layout
+from pestpp_surrogate.inverse.linearization import Residuals
+from pestpp_surrogate.inverse.solve import solve
+
+SITE, TIME = np.divmod(np.arange(240), 20)
+LAYOUT = Layout(0 * SITE, SITE, 1.0 * TIME, np.full((240, 2), np.nan))
+RNG = np.random.default_rng(0)
+MATRIX = RNG.normal(size=(12, 5))[SITE] * (1 + 0.5 * np.sin(TIME / 3 + SITE))[:, None]
+TRUTH = RNG.normal(size=5)
+SOUND = MATRIX @ TRUTH + 0.1 * RNG.normal(size=240)
+FLAW = np.random.default_rng(1).normal(size=12)[SITE] * np.sin(TIME / 3 + SITE + 0.5)
+
+
+def random_law():
+    rng = np.random.default_rng(3)
+    patterns = scipy.sparse.random_array((240, 30), density=0.1, rng=rng, format="csr")
+    errors = ErrorCovariance(rng.uniform(1, 2, 240), patterns)
+    return errors, np.diag(errors.white) + (patterns @ patterns.T).toarray(), rng.normal(size=240)
+
+
+def test_the_sparse_algebra_equals_the_dense():
+    errors, dense, residual = random_law()
+    assert np.sum(errors.whiten(residual[:, None]) ** 2) == pytest.approx(
+        residual @ np.linalg.solve(dense, residual)
+    )
+    law, whole = ResidualLaw.of(MATRIX, errors), dense + MATRIX @ MATRIX.T
+    np.testing.assert_allclose(law.solve(residual[:, None])[:, 0], np.linalg.solve(whole, residual))
+    exact = scipy.stats.multivariate_normal(cov=whole).logpdf(residual) + 120 * np.log(2 * np.pi)
+    assert law.log_evidence(residual) == pytest.approx(exact)
+
+
+def test_the_back_test_equals_conditioning_on_the_rest():
+    errors, dense, residual = random_law()
+    whole, ends = dense + MATRIX @ MATRIX.T, folds_of(LAYOUT).ends
+    assert np.array_equal(ends, TIME >= 15)
+    residuals = Residuals(residual, MATRIX, MATRIX[:, :0], np.zeros(240))
+    found = back_test(residuals, errors, [ends])
+    gain = whole[np.ix_(ends, ~ends)] @ np.linalg.inv(whole[np.ix_(~ends, ~ends)])
+    exact = residual[ends] - gain @ residual[~ends]
+    np.testing.assert_allclose(found.corrected[ends], exact, atol=1e-6)
+    variance = whole[np.ix_(ends, ends)] - gain @ whole[np.ix_(~ends, ends)]
+    np.testing.assert_allclose(found.sd[ends], np.sqrt(variance.diagonal()), rtol=0.25)
+
+
+def test_a_course_is_as_large_and_as_smooth_all_along_a_long_record():
+    count = 2000
+    layout = Layout(*np.zeros((2, count), int), np.arange(count) * 1.0, np.full((count, 2), np.nan))
+    shapes = shapes_of(layout, np.sin(layout.times), layout.times < 1500)
+    course = shapes.patterns[:, shapes.shape == 5]
+    np.testing.assert_allclose(course.power(2).sum(axis=1), 1.0)
+    assert (course[:-1] * course[1:]).sum(axis=1).min() > 0.99
+
+
+def solved(observed, method=KERNEL, **changes):
+    problem = standard(5, observed, 0.1, LAYOUT)
+    problem = replace(problem, data=replace(problem.data, **changes))
+    last = solve(method, problem, lambda x: MATRIX @ x, 40, realizations=100)[-1]
+    values = last.delivery.values
+    return last.round.proposal.model_error, np.abs(values.mean(axis=0) - TRUTH) / values.std(axis=0)
+
+
+def test_nothing_is_learned_from_sound_data_even_far_out_in_the_prior():
+    assert solved(SOUND)[0].covariance is None
+    assert solved(SOUND + MATRIX @ np.full(5, 6.0))[0].covariance is None
+
+
+def test_a_smooth_error_is_learned_and_keeps_the_spread_honest():
+    error, distance = solved(SOUND + FLAW)
+    assert np.sqrt(np.mean((0.1 * error.sd) ** 2)) == pytest.approx(1.5 * FLAW.std(), rel=0.5)
+    assert distance.max() < 3
+    assert solved(SOUND + FLAW, replace(KERNEL, learns_error=False))[1].max() > 5
+
+
+@pytest.mark.slow
+def test_the_error_grows_by_degrees_with_the_flaw():
+    shares = [solved(SOUND + size * FLAW)[0].share for size in np.linspace(0.05, 0.2, 5)]
+    assert shares == sorted(shares)
+    assert (shares[0], shares[-1]) == pytest.approx((0, 1), abs=0.05)
+    assert any(0.1 < share < 0.9 for share in shares)
+
+
+def test_blunders_and_a_shifted_site_are_named_and_do_no_harm():
+    error, distance = solved(SOUND + 2 * (SITE == 4) + 3 * np.isin(np.arange(240), [7, 150]))
+    assert (error.outliers.blunders.tolist(), set(SITE[error.outliers.offsets])) == ([7, 150], {4})
+    assert not error.share
+    assert distance.max() < 3
+
+
+def test_a_stated_variance_is_a_floor_that_leaves_nothing_to_learn():
+    noisy = SOUND + np.random.default_rng(2).normal(size=240)
+    assert solved(noisy)[0].sd.mean() == pytest.approx(10, rel=0.2)
+    assert solved(noisy, model_error_variance=np.full(240, 1.5))[0].covariance is None
+
+
+@pytest.mark.slow
+def test_a_record_is_not_fitted_by_its_wiggles_at_the_cost_of_its_course():
+    """The model gets the quick part of the response wrong, so its wiggles mislead."""
+    rng, times = np.random.default_rng(0), np.arange(500.0)
+    slow, quick = np.sin(times / 25), np.convolve(rng.normal(size=503), [0.25] * 4, "valid") / 2
+    observed = 1.5 * slow + 0.3 * quick + 0.3 * np.sin(times / 9) + 0.02 * rng.normal(size=500)
+    layout = Layout(*np.zeros((2, 500), int), times, np.full((500, 2), np.nan))
+    problem = standard(1, observed, 0.02, layout)
+    last = solve(KERNEL, problem, lambda x: x[0] * (slow + quick), 100)[-1]
+    best = np.linalg.lstsq((slow + quick)[:, None], observed)[1][0]
+    assert np.median(np.sum((real_outputs(last) - observed) ** 2, axis=1)) < 1.3 * best
+    assert last.delivery.values.std() > 10 * 0.02 / np.linalg.norm(slow + quick)
