@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, SurrogateError
 
 if TYPE_CHECKING:
-    from .api import Result, run, scenario
+    from .api import Result, run, scenario, worth
     from .emulation import Posterior, Surrogate
     from .report.comparison import Comparison, compare
+    from .report.worth_table import Worth
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,15 +19,18 @@ __all__ = [
     "Result",
     "Surrogate",
     "SurrogateError",
+    "Worth",
     "compare",
     "run",
     "scenario",
+    "worth",
 ]
 
 _HOMES = {
-    ".api": ("Result", "run", "scenario"),
+    ".api": ("Result", "run", "scenario", "worth"),
     ".emulation": ("Posterior", "Surrogate"),
     ".report.comparison": ("Comparison", "compare"),
+    ".report.worth_table": ("Worth",),
 }
 
 

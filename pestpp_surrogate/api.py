@@ -1,7 +1,7 @@
-"""The main job and scenarios, from Python."""
+"""The main job, scenarios and the worth of data, from Python."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ import pyemu
 
 from .case.reading import Sources, load_case
 from .errors import InputError
+from .job.data_worth import Question, assess_worth
 from .job.history_match import run_job
 from .job.result_files import phi_of
 from .job.scenario import run_scenario
@@ -19,6 +20,7 @@ from .pest.control import ControlFile
 from .pest.to_pyemu import as_pst, as_table
 from .report.checks import as_table as checks_table
 from .report.forecasts import ForecastEnsemble
+from .report.worth_table import Worth
 from .text import control_path
 
 if TYPE_CHECKING:
@@ -141,3 +143,32 @@ def scenario(
         ensemble = as_table(ensemble, "the given ensemble")
     control, outputs = run_scenario(pst, other, ensemble, settings)
     return pyemu.ObservationEnsemble(as_pst(control.parameters, control.observations), outputs)
+
+
+def worth(
+    pst: str | os.PathLike[str],
+    *,
+    forecasts: str | Iterable[str] | None = None,
+    add: str | Iterable[str] | None = None,
+    noise: float | None = None,
+    pick: int | None = None,
+) -> Worth:
+    """Tells how the sd of each forecast would change with more data, with fewer, or with a known
+    parameter group. It needs a finished job, runs nothing, and writes `CASE_kldnn.worth.csv`.
+
+    Args:
+        pst: The control file.
+        forecasts: Observations, groups or sites; `*` is a wildcard. Default: the option `forecasts`.
+        add: What could be measured, named likewise. Default: every zero-weight output that is no
+            forecast, by site.
+        noise: The sd of new measurements that have no `standard_deviation` and no data of their kind.
+        pick: Also find the best set of this many sites.
+
+    Raises:
+        InputError: There is no finished job, or an argument is faulty.
+    """
+    return assess_worth(control_path(pst), Question(_words(forecasts), _words(add), noise, pick))
+
+
+def _words(given: str | Iterable[str] | None) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str) else list(map(str, given))

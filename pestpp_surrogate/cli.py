@@ -246,6 +246,36 @@ def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
 
 
 @commands.command()
+@_CASE
+@click.option(
+    "--forecast",
+    "forecasts",
+    multiple=True,
+    metavar="NAME",
+    help="An observation, group or site; may be repeated. Default: the option 'forecasts'.",
+)
+@click.option(
+    "--add",
+    multiple=True,
+    metavar="NAME",
+    help="What could be measured, named likewise. Default: all zero-weight outputs but forecasts.",
+)
+@click.option(
+    "--noise",
+    type=float,
+    metavar="SD",
+    help="Of new measurements with no standard_deviation and no data of their kind.",
+)
+@click.option("--pick", type=click.IntRange(1), metavar="N", help="Find the best set of N sites.")
+def worth(case: str, **flags: Any) -> None:
+    """Tell what to measure next, after a job. Runs nothing."""
+    from .job.data_worth import Question, assess_worth
+    from .text import control_path
+
+    click.echo(assess_worth(control_path(case), Question(**flags)))
+
+
+@commands.command()
 @click.argument("folder", default="freyberg_run", type=click.Path(path_type=Path))
 @_with([*_JOB_OPTIONS[:4], _RUN_OPTIONS[0]])
 def example(folder: Path, **flags: Any) -> None:
