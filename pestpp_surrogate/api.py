@@ -158,10 +158,10 @@ def worth(
 
     Args:
         pst: The control file.
-        forecasts: Observations, groups or sites; `*` is a wildcard. Default: the option `forecasts`.
+        forecasts: Observations, groups or sites; `*` is a wildcard. Default: those of `pst`.
         add: What could be measured, named likewise. Default: every zero-weight output that is no
             forecast, by site.
-        noise: The sd of new measurements that have no `standard_deviation` and no data of their kind.
+        noise: The sd of new measurements with no `standard_deviation` and no data of their kind.
         pick: Also find the best set of this many sites.
 
     Raises:

@@ -37,8 +37,8 @@ from .worth_choices import (
 
 _MOST_FORECASTS, _MOST_PAIRS = 5_000, 100_000_000
 """The pairs of a forecast and an action are all held in memory."""
-_MOST_MISSED = 0.75
-"""Of a forecast's variance. The surrogate's error is then nearly as large as the spread."""
+_ROUGH, _MOST_MISSED = 0.25, 0.75
+"""Of a forecast's variance: the surrogate's error is half of its sd, or nearly all of it."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,11 @@ def assess_worth(path: Path, question: Question) -> Worth:
         names[forecasts][varies & ~is_answered],
         "A larger --budget for the job may help.",
     )
+    notes += noted(
+        "The surrogate knows these forecasts only roughly",
+        names[forecasts][is_answered & (uncertainty.missed > _ROUGH)],
+        "Rely on their large effects only.",
+    )
 
     def effects(action: str, labels: Sequence[str], variances: Floats) -> Effects:
         variances /= np.where(is_answered, today.variance, np.nan)
@@ -123,17 +128,18 @@ def _finished(control: ControlFile) -> tuple[Saved, list[str]]:
     saved, notes = read_surrogate(path), []
     if not saved.observations.names.equals(control.observations.names):
         raise InputError(
-            f"{control.path}: its observations are not those of the finished job. Run {again} first."
+            f"{control.path}: its observations are not those of the finished job. "
+            f"Run {again} first."
         )
     if not np.allclose(saved.observations["weight"], control.observations["weight"], atol=0):
         notes.append(
-            f"The weights have changed since the job. These answers are for the old ones: run {again} "
-            "to use the new."
+            f"The weights have changed since the job. These answers are for the old ones: "
+            f"run {again} to use the new."
         )
     if saved.original or (saved.learns_error and saved.model_error.sizes is None):
         notes.append(
-            "The job stored no error of the model, so none is allowed for. If it is from an earlier "
-            f"release, run {again} with a larger --budget."
+            "The job stored no error of the model, so none is allowed for. If it is from an "
+            f"earlier release, run {again} with a larger --budget."
         )
     return saved, notes
 

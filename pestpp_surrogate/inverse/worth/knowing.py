@@ -21,6 +21,7 @@ _MOST_ENTRIES, _MOST_WORK = 20_000_000, 5e9
 class Explained:
     prior: LatentPrior
     slopes: Floats
+    """Of each term, by the prior's scores."""
 
     @cached_property
     def _by_latent(self) -> Floats:
@@ -29,6 +30,11 @@ class Explained:
     @cached_property
     def covariance(self) -> Floats:
         return _square(self._by_latent)
+
+    def unfelt(self, latent: Floats) -> Floats:
+        """These rows without the directions that have a slope."""
+        inverse = np.linalg.pinv(self.covariance, 1e-10, hermitian=True)
+        return latent - latent @ self._by_latent.T @ inverse @ self._by_latent
 
     def knowing(self, columns: Ints) -> tuple[Floats, bool]:
         """The covariance that is left, and whether it is exact. If not, these parameters are taken

@@ -1,12 +1,16 @@
 """Chooses the set of sites that together narrow the forecasts most."""
 
 from collections.abc import Sequence
+from itertools import combinations
+from math import comb
 
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from .update import Conditioned
 
+_MOST_TRIED_ROWS = 50_000
+"""In all possible sets together, if each is to be tried: a few seconds."""
 _MOST_SWEEPS = 3
 _LEAST_GAIN = 1e-4
 """In the mean ratio of the sd; an exchange for less is not worth another sweep."""
@@ -16,8 +20,18 @@ def best_set(
     today: Conditioned, sites: Sequence[Ints], count: int, counted: Mask
 ) -> tuple[list[int], Floats]:
     """The sites with the least mean of sd then / sd now over the `counted` forecasts, and the
-    variances with them all. Each is taken for what it adds to those before. A first choice may be
-    a compromise that later ones make needless, so each is then exchanged for any better one."""
+    variances with them all. Where there are too many sets to try, each site is taken for what it
+    adds to those before. A first choice may be a compromise that later ones make needless, so each
+    is then exchanged for any better one."""
+
+    def mean_ratio(variance: Floats) -> Floats:
+        return np.sqrt(variance[:, counted] / today.variance[counted]).mean(axis=1)
+
+    if comb(len(sites) - 1, count - 1) * sum(map(len, sites)) <= _MOST_TRIED_ROWS:
+        sets = list(combinations(range(len(sites)), count))
+        tried = today.adding([np.unique(np.concatenate([sites[at] for at in s])) for s in sets])
+        best = int(mean_ratio(tried).argmin())
+        return list(sets[best]), tried[best]
 
     def given(chosen: list[int]) -> Conditioned:
         rows = np.concatenate([today.rows, *(sites[at] for at in chosen)])
@@ -31,7 +45,7 @@ def best_set(
         news = [rows[~is_known[rows]] for rows in sites]
         variance = np.tile(known.variance, (len(sites), 1))
         variance[[len(rows) > 0 for rows in news]] = known.adding([n for n in news if len(n)])
-        found = np.sqrt(variance[:, counted] / today.variance[counted]).mean(axis=1)
+        found = mean_ratio(variance)
         found[chosen] = np.inf
         return found
 

@@ -1,13 +1,14 @@
 """How the outputs in question respond to the parameters, near the posterior.
 
-    output = H eta + beyond,      eta = slopes (values - their mean) + unexplained
+    output = H eta + beyond,      eta = slopes (values - their mean) + unexplored
 
 The job's surrogate fits the data apart from the other outputs, and keeps few terms of those. The
 worth of a measurement lies in what it shares with a forecast and not with the data, which is then
 lost between two fits. So the same runs are fitted again, with all these outputs treated alike.
 
-The unexplained part, the fit's held-out error and the curvature, is real signal that no slope
-stands for. It stays in the covariance of eta.
+With fewer runs than parameters, some directions are unexplored. What they may do stays in the
+covariance of eta. The held-out error and the curvature only judge the answer: their covariance,
+taken from some dozens of runs, would credit every site with chance correlations.
 """
 
 from dataclasses import dataclass
@@ -16,8 +17,16 @@ import numpy as np
 import scipy.linalg
 
 from ...arrays import Floats, Ints, in_parts
+from ...errors import SurrogateError
 from ...prior.latent import LatentPrior
-from ...surrogate.blend import Surrogate
+from ...surrogate.blend import Surrogate, train
+from ...surrogate.features import geometry_of
+from ...surrogate.training import FEWEST_RUNS, Runs
+from ...surrogate.transforms import Outputs
+from .knowing import Explained
+
+_DRAWS = 20
+"""Of the prior. Each is a sum over many directions, so they differ little."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +37,35 @@ class Response:
     """H."""
     beyond: Floats
     """The variance of each output that no term holds."""
-    slopes: Floats
-    """Of each term, by the prior's scores."""
-    unexplained: Floats
-    """A covariance of the terms."""
+    explained: Explained
+    unexplored: Floats
+    """The two parts of the covariance of the terms."""
     missed: Floats
     """The share of each output's variance near the posterior that no slope foresees."""
+
+
+def refit(prior: LatentPrior, runs: Runs, known: Outputs, seed: int) -> Surrogate:
+    """With the prior runs or without, whichever predicts the recent runs better. They tell most
+    of a nearly linear model, but lie far enough away to mislead about the slopes of another."""
+    geometry, is_near = geometry_of(prior), runs.recent | ~runs.is_prior
+
+    def fitted(used: Runs) -> Surrogate:
+        return train(geometry, used, known, ("kernel",), np.random.default_rng([seed, 10]))
+
+    whole, near = fitted(runs), runs.take(is_near)
+    if is_near.all() or len(np.unique(near.realizations)) < FEWEST_RUNS:
+        return whole
+    try:
+        return min(whole, fitted(near), key=_log_error)
+    except SurrogateError:  # The later runs may all give the same outputs.
+        return whole
+
+
+def _log_error(surrogate: Surrogate) -> float:
+    """Held out, in the model's units."""
+    recent = surrogate.runs.outputs[surrogate.runs.recent]
+    sd = surrogate.error_sd * surrogate.transforms.slope(recent).mean(axis=0)
+    return float(np.log(sd.clip(1e-300)).mean())
 
 
 def response_of(prior: LatentPrior, surrogate: Surrogate, measured: Ints) -> Response:
@@ -42,7 +74,14 @@ def response_of(prior: LatentPrior, surrogate: Surrogate, measured: Ints) -> Res
     outputs, slopes = runs.outputs[runs.recent], surrogate.slopes(values)
     curvature = eta - (values - values.mean(axis=0)) @ slopes.T
     curvature -= curvature.mean(axis=0)
-    unexplained = surrogate.error_covariance + curvature.T @ curvature / len(values)
+    held_out = surrogate.error_covariance + curvature.T @ curvature / len(values)
+
+    units = np.zeros((len(measured), slopes.shape[1]), slopes.dtype)
+    units[np.arange(len(measured)), measured] = 1.0
+    slopes = np.vstack([slopes, units])
+    slopes *= prior.linearized()[1]
+    explained = Explained(prior, slopes)
+    unexplored = _unexplored(explained, surrogate)
 
     count = len(basis.mean)
     loadings = np.zeros((count + len(measured), basis.terms + len(measured)))
@@ -52,15 +91,25 @@ def response_of(prior: LatentPrior, surrogate: Surrogate, measured: Ints) -> Res
         columns = np.arange(count)[part]
         own, by_eta = outputs[:, part], basis.loadings(columns)
         rest = np.var(own - eta @ by_eta.T, axis=0)
-        unforeseen = rest + np.sum(by_eta @ unexplained * by_eta, axis=1)
+        # Where runs move within the span of other runs, the held-out error alone is flattering.
+        seen, unseen = (np.sum(by_eta @ each * by_eta, axis=1) for each in (held_out, unexplored))
+        unforeseen = rest + np.maximum(seen, unseen)
         missed[columns] = unforeseen / np.maximum(own.var(axis=0), unforeseen).clip(1e-300)
         to_native = surrogate.transforms.take(columns).slope(own).mean(axis=0)
         loadings[columns, : basis.terms] = by_eta * to_native[:, None]
         beyond[columns] = rest * to_native**2
+    return Response(loadings, beyond, explained, np.pad(unexplored, (0, len(measured))), missed)
 
-    units = np.zeros((len(measured), slopes.shape[1]), slopes.dtype)
-    units[np.arange(len(measured)), measured] = 1.0
-    slopes = np.vstack([slopes, units])
-    slopes *= prior.linearized()[1]
-    unexplained = scipy.linalg.block_diag(unexplained, np.zeros((len(measured),) * 2))
-    return Response(loadings, beyond, slopes, unexplained, missed)
+
+def _unexplored(explained: Explained, surrogate: Surrogate) -> Floats:
+    """The covariance of eta that the kernel expects of prior draws in which it finds no slope."""
+    prior, rng = explained.prior, np.random.default_rng(0)
+    latent = explained.unfelt(rng.standard_normal((_DRAWS, prior.terms)))
+    moves = prior.covariance.anomalies(latent) * prior.linearized()[1]
+    standard = surrogate.standardized(surrogate.centre + moves)
+    return scipy.linalg.block_diag(
+        *(
+            patch.runs.signal * patch.runs.variance(patch.features(standard)).mean()
+            for patch in surrogate.patches
+        )
+    )

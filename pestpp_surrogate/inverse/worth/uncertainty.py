@@ -7,16 +7,13 @@ import scipy.sparse
 
 from ...arrays import Floats, Ints
 from ...prior.latent import LatentPrior
-from ...surrogate.blend import train
-from ...surrogate.features import geometry_of
 from ...surrogate.training import Runs
 from ..error.covariance import ErrorCovariance
 from ..error.forecast import Measured, learn_forecast_error
 from ..error.kinship import Kinship
 from ..error.model_error import ModelError
 from ..problem import Data, Measurements
-from .knowing import Explained
-from .response import Response, response_of
+from .response import Response, refit, response_of
 from .update import Conditioned, Joint
 
 _LEAST_WHITE = 1e-6
@@ -54,7 +51,6 @@ class Uncertainty:
         self._columns = np.union1d(np.flatnonzero(np.isfinite(noise_sd)), forecasts)
         self._forecasts = self.rows(forecasts)
         self._response = response = _refitted(matched, self._columns, forecasts, noise_sd, seed)
-        self._explained = Explained(matched.prior, response.slopes)
 
         outputs = np.arange(len(response.beyond)) < len(self._columns)
         signal = _model_error(matched).take(self._columns).among(outputs, 0.0)
@@ -65,7 +61,7 @@ class Uncertainty:
         errors = signal + noise
         patterns = signal.patterns[self._forecasts]
         patterns.resize((len(forecasts), errors.patterns.shape[1]))
-        covariance = self._explained.covariance + response.unexplained
+        covariance = response.explained.covariance + response.unexplored
         joint = Joint(
             response.loadings, errors, response.loadings[self._forecasts], patterns, covariance
         )
@@ -84,10 +80,10 @@ class Uncertainty:
     def knowing(self, parameters: Ints) -> tuple[Floats, bool]:
         """The variances, and whether the prior's correlations were followed in full. What no slope
         explains comes from the parameters too, so it shrinks as the explained part does."""
-        whole, response = self._explained.covariance, self._response
-        left, is_exact = self._explained.knowing(parameters)
+        response, whole = self._response, self._response.explained.covariance
+        left, is_exact = response.explained.knowing(parameters)
         kept = np.sqrt((left.diagonal() / whole.diagonal().clip(1e-300)).clip(0, 1))
-        variance = self.today.variance_under(left + response.unexplained * np.outer(kept, kept))
+        variance = self.today.variance_under(left + response.unexplored * np.outer(kept, kept))
         loadings = self.today.joint.forecast_loadings
         then, now = (np.sum(loadings @ part * loadings, axis=1) for part in (left, whole))
         variance -= response.beyond[self._forecasts] * (1 - then / now.clip(1e-300)).clip(0, 1)
@@ -106,13 +102,7 @@ def _refitted(
     is_lively = spread > 1e-12 * np.abs(observed[forecasts])
     resolution[forecasts] = np.fmin(noise_sd[forecasts], np.where(is_lively, spread, 1.0))
     known = replace(data.outputs(columns), observed=observed[columns], noise_sd=resolution[columns])
-    surrogate = train(
-        geometry_of(matched.prior),
-        replace(runs, outputs=runs.outputs[:, columns]),
-        known,
-        ("kernel",),
-        np.random.default_rng([seed, 10]),
-    )
+    surrogate = refit(matched.prior, replace(runs, outputs=runs.outputs[:, columns]), known, seed)
     return response_of(matched.prior, surrogate, matched.measurements.columns)
 
 
