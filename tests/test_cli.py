@@ -96,7 +96,7 @@ def test_init_copies_valid_starters_and_replaces_nothing(toy):
         text=True,
         check=True,
     )
-    assert f"pestpp-surrogate: {len(result.phi)} realizations" in loaded.stdout
+    assert f"realizations, {len(result.phi)} with real model output" in loaded.stdout
 
 
 def test_a_job_that_is_too_large_is_refused_at_once(toy, monkeypatch):

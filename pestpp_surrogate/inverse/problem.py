@@ -178,6 +178,8 @@ class Problem:
     """How many realizations there are, if the model runs under no other names."""
     is_noisy: bool = True
     """False if the user wants no noise drawn."""
+    is_centred: bool = True
+    """Whether the realizations' prior draws are shifted to a mean of zero."""
 
     @classmethod
     def plain(
@@ -233,7 +235,7 @@ class Problem:
         )
         # Centred anchors keep their spread, and add no sampling error to the mean.
         for part in (slice(len(anchors) - extras), slice(len(anchors) - extras, None)):
-            if (count := is_random[part].sum()) >= _FEWEST_CENTRED:
+            if (count := is_random[part].sum()) >= _FEWEST_CENTRED and self.is_centred:
                 anchors[part] -= (
                     anchors[part].sum(axis=0, where=is_random[part, None]) / count * ~frozen
                 )

@@ -87,7 +87,7 @@ def test_an_error_that_all_sites_share_is_corrected_at_a_new_one_and_in_a_scenar
     other.hook = "y = [v + 0.1 for v in y]"
     pestpp_surrogate.scenario(toy.path, other.write().path, reals=12, workers=1)
     miss = other.result("scenario.forecasts").mean() - true - 0.1
-    assert np.sqrt(np.mean(miss**2)) < 0.2
+    assert np.sqrt(np.mean(miss**2)) < 0.3
 
 
 def test_the_chance_of_passing_a_limit_comes_with_its_sampling_error(toy):

@@ -91,7 +91,9 @@ def test_a_forecast_gives_its_dry_share_and_the_statistics_of_the_rest(toy):
 def test_a_model_that_runs_only_under_the_supplied_names_is_fitted_as_the_message_says(toy):
     toy.supply_prior(12)
     toy.hook = "if not (label == 'base' or len(label) == 3): sys.exit(1)\n"
-    toy.hook += "y[0] += 0.3 * sum(map(ord, label)) % 2"
+    toy.hook += (
+        f"y = [v + c * (sum(map(ord, label)) % 3) for v, c in zip(y, {toy.matrix[:, 0].tolist()})]"
+    )
     words = ["case.pst", "--budget", 70, "--workers", 1, "--surrogate", "kernel"]
     assert "--supplied-only" in toy.write().cli(*words, status=1)
     before = len(toy.launches)

@@ -67,7 +67,7 @@ def test_a_flawed_model_widens_the_forecast_and_the_page_says_so(tmp_path):
     page = pestpp_surrogate.compare(toy.path).page.read_text()
     assert "cannot fit them to the noise" in page
     assert "with model error" in page
-    assert "forecasts from real runs do not, and may be too narrow" in page
+    assert "real runs alone do not, and may be too narrow" in page
 
 
 @pytest.mark.parametrize("factor", [0.01, 100])

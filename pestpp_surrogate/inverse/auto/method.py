@@ -24,14 +24,11 @@ from .acceptance import judge_exploration, judge_pass, with_trust
 from .budget import NEGLIGIBLE_MISFIT, Sizes, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
 from .outlook import outlook_of, pressure_of
-from .passes import pass_steps
+from .passes import UNTESTED, pass_steps
 from .roster import Roster, roster_of
 from .step import Stepper, Steps
 
 log = logging.getLogger(__name__)
-_UNTESTED = 100.0
-"""The most caution that steps among another tool's runs start with. Where the surrogate itself
-expects to err far beyond the noise outside their narrow span, the real error is greater again."""
 _MORE_TO_LEARN = 1.3
 """The model's error stands until the runs have grown by this factor."""
 _RESAMPLED = 200
@@ -62,11 +59,12 @@ class Auto:
         return resources.available > 0 and not (standing.is_settled and is_whole)
 
     def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
+        now = replace(now, problem=_given_failures(now.problem, now.history))
         problem, standing, is_exact = now.problem, now.standing, exact.applies(now.problem)
         stepper = self.prepare(problem, _training_runs(problem, now.history), now.last, rng)
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
         is_foreign = not all(run.is_prior for run in now.history.runs)
-        untested = float(np.clip(outlook.error * is_foreign, 1.0, _UNTESTED))
+        untested = float(np.clip(outlook.error * is_foreign, 1.0, UNTESTED))
         stepper = replace(stepper, caution=standing.caution or untested)
         left, known = now.resources.available, len(now.history)
         plan = plan_runs(Sizes.of(now.resources), left, known, outlook)
@@ -102,7 +100,7 @@ class Auto:
         return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)
 
     def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
-        is_exact = exact.applies(problem)
+        problem, is_exact = _given_failures(problem, outcome.history), exact.applies(problem)
         if made.kind == EXPLORE:
             # Samples of an older surrogate cannot be corrected, only drawn anew.
             standing = replace(standing, positions={}) if is_exact else standing
@@ -133,6 +131,11 @@ class Auto:
 
     def predictions(self, proposal: Proposal, realizations: Ints) -> Floats | None:
         return None
+
+
+def _given_failures(problem: Problem, history: History) -> Problem:
+    """Centring the draws that are left would push them back to where the others failed."""
+    return replace(problem, is_centred=False) if len(history.failed) > 1 else problem
 
 
 def _minimized(

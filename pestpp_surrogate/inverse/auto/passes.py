@@ -9,6 +9,9 @@ from .budget import PASS_GAIN
 from .losses import all_positions, are_outliers, latent_at, plain_misfit
 from .step import Stepper, Steps
 
+UNTESTED = 100.0
+"""The caution of a step from another tool's run, until one of ours has been run. Outside the narrow
+span of a smoother's runs, errors were up to 30 times those expected."""
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
 
@@ -25,6 +28,8 @@ def pass_steps(now: Situation, stepper: Stepper, draws: Draws, run: int) -> Step
     def correct(rows: Ints, starts: list[Position]) -> None:
         latent, runs = latent_at(problem, history, starts), [history[at.run] for at in starts]
         caution = np.array([start.caution for start in starts])
+        if standing.caution is None:
+            caution[[not run.is_prior for run in runs]] = UNTESTED / stepper.caution
         steps.improve(rows, stepper.corrections(draws.take(rows), latent, runs, caution))
 
     good = [positions[number] for number in numbers[is_settling]]

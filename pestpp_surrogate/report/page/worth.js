@@ -2,6 +2,7 @@
 
 const ACTION_TITLES = new Map([
   ["add", "If this were measured"],
+  ["pick", "If the best set were measured"],
   ["drop", "Without these data"],
   ["know", "If these parameters were known"],
 ]);
