@@ -109,7 +109,8 @@ def error_sizes(
 
     Half of a family or more is then fitted to its noise, and those that the user has weighted less
     than the rest keep that lesser say. So does a whole family whose weights are looser than its
-    noise: its c moves towards that of all data, by no more than that factor. A family that states no noise has c = 1. With no `families`, all are of one.
+    noise: its c moves towards that of all data, by no more than that factor. A family that
+    states no noise has c = 1. With no `families`, all are of one.
     """
     sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
     stated = noise.is_stated & (weights > 0)

@@ -11,11 +11,10 @@ from ..runs.screening import flagged_observations
 
 def unmeasured(case: Case, history: History) -> Mask:
     """Weighted observations whose obsval is a flag, such as -9999."""
-    observations, weights = case.control.observations, case.weighting.weights
+    weights = case.weighting.weights
     runs = history.outputs(range(len(history)), np.arange(len(weights)))
-    return flagged_observations(case.data(weights).observed, runs, case.settings.missing_values) & (
-        weights > 0
-    )
+    observed = case.data(weights).observed
+    return flagged_observations(observed, runs, case.settings.missing_values) & (weights > 0)
 
 
 def unmeasured_notes(case: Case, is_unmeasured: Mask) -> list[str]:

@@ -28,7 +28,6 @@ from .outliers import Outliers, find_outliers
 from .shapes import shapes_of
 from .sizes import ShapeSizes, first_sizes, fit_sizes
 
-
 _EVEN_ODDS = 20.0
 """The gain in log evidence at which half of Q is used. Sound models gain up to about 5 by
 chance, and flawed ones from 30 to thousands. At 10, it is 2% of Q."""
