@@ -28,7 +28,7 @@ SMOOTHERS: dict[str, dict[str, object]] = {
     },
 }
 COLOURS = dict(zip(OURS | SMOOTHERS, ("#0072b2", "#56b4e9", "#e69f00", "#d55e00"), strict=True))
-MEASURES = ("ln K crps", "coverage", "forecast crps", "phi")
+MEASURES = ("ln K crps", "coverage", "forecast crps", "forecast coverage", "phi")
 
 
 def measure(kind: str, truth: int, method: str) -> dict[str, float]:
@@ -46,7 +46,8 @@ def measure(kind: str, truth: int, method: str) -> dict[str, float]:
 
 
 def score(case: Path, stem: Path) -> dict[str, float]:
-    """Phi is measured against the true noise, whatever the weights."""
+    """Phi is measured against the true noise, whatever the weights. Forecasts are those of the
+    forecast ensemble, where the method writes one."""
     parameters, outputs = (
         read_ensemble([*ensemble_files(stem, kind).values()][-1]) for kind in ("par", "obs")
     )
@@ -55,18 +56,23 @@ def score(case: Path, stem: Path) -> dict[str, float]:
     data, forecasts = table[table["weight"] > 0], table.index[table["weight"] == 0]
     residuals = (outputs[data.index] - data["obsval"]) / data["standard_deviation"]
     ln_k, true_ln_k = np.log(parameters[true_k.index].to_numpy()), np.log(true_k.to_numpy())
+    path = stem.with_name(f"{stem.name}.forecasts.csv")
+    offered = read_ensemble(path) if path.exists() else outputs
     return {
         "runs": max(runs_by_iteration(stem).values()),
         "ln K crps": crps(ln_k, true_ln_k),
         "coverage": float(covered(ln_k, true_ln_k).mean()),
-        "forecast crps": crps(outputs[forecasts].to_numpy(), true[forecasts].to_numpy()),
+        "forecast crps": crps(offered[forecasts].to_numpy(), true[forecasts].to_numpy()),
+        "forecast coverage": float(
+            covered(offered[forecasts].to_numpy(), true[forecasts].to_numpy()).mean()
+        ),
         "phi": float((residuals**2).mean(axis=1).median()),
     }
 
 
 def plot(table: pd.DataFrame, path: Path) -> None:
     """A dot for each truth."""
-    figure = Figure((10, 3.4), layout="constrained")
+    figure = Figure((12, 3.4), layout="constrained")
     axes = figure.subplots(1, len(MEASURES), sharey=True)
     for axis, name in zip(axes, MEASURES, strict=True):
         for shift, (method, rows) in enumerate(table.groupby("method", sort=False)):
@@ -75,7 +81,8 @@ def plot(table: pd.DataFrame, path: Path) -> None:
         axis.set(xlabel=name, xscale="log" if name in ("phi", "forecast crps") else "linear")
         axis.set_yticks(np.arange(len(KINDS)) - 0.5, minor=True)
         axis.grid(axis="y", which="minor", color="0.9")
-    axes[1].axvline(0.95, color="0.6", linewidth=1)
+        if name.endswith("coverage"):
+            axis.axvline(0.95, color="0.6", linewidth=1)
     axes[0].set_yticks(range(len(KINDS)), list(KINDS))
     axes[0].invert_yaxis()
     figure.legend(

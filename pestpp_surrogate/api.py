@@ -51,7 +51,7 @@ class Result:
 
     @cached_property
     def bands(self) -> pd.DataFrame | None:
-        """The mean, sd and 95% band of each of the `forecasts`, with the columns of the summary."""
+        """The mean, sd and 95% band of each of the `forecasts`, as in the summary."""
         return self._ensemble and self._ensemble.table(list(self._ensemble.names), {})
 
     @cached_property

@@ -1,14 +1,15 @@
 """Learns where the model fails, by Gaussian process classification in Laplace's approximation
 (Rasmussen and Williams, 2006, section 3.4)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, ndtri
 
-from ..arrays import Floats, evenly
-from ..surrogate.features import Features, Geometry
+from ..arrays import Floats, Ints, evenly
+from ..surrogate.features import FEW_PARAMETERS, Features, Geometry
 from ..surrogate.kernel.function import Kernel
 from .history import History
 
@@ -17,12 +18,14 @@ _SHARPNESS = (1e-2, 1.0, 1e2, 1e4)
 _MOST_RUNS = 300
 """Of each kind. The work is cubic."""
 _NEWTON_STEPS = 25
+_BY_CHANCE = 0.01
+"""That any parameter is suspected where runs fail at random."""
 
 
 @dataclass(frozen=True)
 class FailureMap:
-    features: Features
-    centre: Floats
+    features: Callable[[Floats], Floats]
+    """Of parameter values."""
     runs: Floats
     """Their features."""
     sharpness: float
@@ -33,8 +36,7 @@ class FailureMap:
 
     def prospect(self, values: Floats) -> Floats:
         """One where a run is about as likely to end well as any; towards zero where it is not."""
-        rows = self.features(self.features.geometry.standardized(values, self.centre))
-        odds = self.sharpness * _kernel(rows, self.runs) @ self.coefficients
+        odds = self.sharpness * _kernel(self.features(values), self.runs) @ self.coefficients
         return np.minimum(2 * expit(odds) / self.usual, 1.0)
 
 
@@ -44,14 +46,30 @@ def map_failures(geometry: Geometry, history: History) -> FailureMap | None:
     good, bad = (evenly(np.arange(len(runs)), _MOST_RUNS) for runs in (history, history.failed))
     values = np.array([*(history[at].values for at in good), *(history.failed[at] for at in bad)])
     labels, centre = np.r_[np.ones(len(good)), np.zeros(len(bad))], values.mean(axis=0)
-    features = Features(geometry, geometry.even_weights())
-    runs = features(geometry.standardized(values, centre))
+    even = Features(geometry, geometry.even_weights())
+    suspects = _suspects(geometry.standardized(values, centre), labels)
+
+    def features(rows: Floats) -> Floats:
+        standard = geometry.standardized(rows, centre)
+        return standard[:, suspects] / np.sqrt(len(suspects)) if len(suspects) else even(standard)
+
+    runs = features(values)
     matrix, usual = _kernel(runs, runs), float(labels.mean())
     found = (
-        FailureMap(features, centre, runs, size, *_classify(size * matrix, labels), usual=usual)
+        FailureMap(features, runs, size, *_classify(size * matrix, labels), usual=usual)
         for size in _SHARPNESS
     )
     return max(found, key=lambda one: one.log_evidence)
+
+
+def _suspects(centred: Floats, labels: Floats) -> Ints:
+    """Parameters that go with failure beyond chance. Among many, they would be lost. Among few,
+    each may have its part."""
+    if centred.shape[1] <= FEW_PARAMETERS:
+        return np.zeros(0, int)
+    spread = np.linalg.norm(centred, axis=0).clip(1e-30) * labels.std()
+    scores = np.abs((labels - labels.mean()) @ centred) / spread
+    return np.flatnonzero(scores > -ndtri(_BY_CHANCE / 2 / len(scores)))
 
 
 def _kernel(left: Floats, right: Floats) -> Floats:

@@ -11,7 +11,7 @@ from ..prior.expansion import Expansion
 from ..surrogate.transforms import Transforms
 from .error.covariance import ErrorCovariance
 
-_MISSING_MISFIT = 9.0
+MISSING_MISFIT = 9.0
 """A run that leaves a measured well dry misses it by 3 sd. It then loses to a run that fits, but
 the other wells decide where no run can."""
 
@@ -67,7 +67,7 @@ class Likelihood:
         """Of realization i, for row i of `outputs`. NaN stands for a missing value."""
         residuals = np.nan_to_num(outputs - np.clip(outputs, self.lower, self.upper))
         missing = np.sum(np.isnan(outputs) & self._has_say, axis=1)
-        return np.sum(self.whiten(residuals) ** 2, axis=1) + _MISSING_MISFIT * missing
+        return np.sum(self.whiten(residuals) ** 2, axis=1) + MISSING_MISFIT * missing
 
     def with_independent_error(self, variance: Floats, normal: Floats) -> "Likelihood":
         """Adds an error to the weights and, by the draws in `normal`, to the targets (eq. 13)."""

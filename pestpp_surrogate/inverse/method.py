@@ -48,6 +48,8 @@ class Proposal:
     """The values before they were held within the bounds, if any had to be."""
     pressure: float = 1.0
     """The factor on the misfit, beside the distance from the prior draw."""
+    is_centred: bool = True
+    """Whether the draws were, so that they can be made again."""
     has_learned: bool = False
     """Whether the surrogate was so good that more new draws would change nothing that matters."""
 

@@ -192,10 +192,11 @@ def _notes(case: Case, prior: PriorRuns, ending: Ending) -> list[str]:
             "This posterior was stored by an earlier release, which did not complete the prior or "
             "learn the model's error. A larger --budget continues it with both."
         )
-    if ending.unspent and case.method.iterates and delivery is not None:
+    if ending.unspent and ending.last.round.proposal.has_learned and delivery is not None:
         notes.append(
             f"The job ended early, since more runs would change nothing that matters; "
             f"{ending.unspent:,} are left. For more realizations, repeat the command with --reals "
-            f"{2 * len(delivery.realizations)}: the stored runs are used again."
+            f"{2 * len(delivery.realizations)}, and a larger --budget if few are left: the "
+            "stored runs are used again."
         )
     return notes

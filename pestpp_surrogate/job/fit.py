@@ -8,6 +8,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..case.case import Case
 from ..inverse.evidence import real_and_predicted
+from ..inverse.likelihood import MISSING_MISFIT
 from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration
 from ..report.checks import RealFit
@@ -66,10 +67,14 @@ def measure_fit(
     )
     explained = table.index[table["total_sd"] > table["noise_sd"]]
     columns = observations.take(weighted)
+    # A missing value misses by as much as in the likelihood, unless its observation has no say.
+    miss = np.sqrt(MISSING_MISFIT) * data.error_sd[weighted]
+    miss[last.round.proposal.model_error.absent] = 0.0
+    for_missing = columns["obsval"] + miss
 
     def fit(weights: Floats) -> RealFit:
         def phi(outputs: Floats) -> pd.Series:
-            filled = np.where(np.isnan(outputs), columns["obsval"], outputs)
+            filled = np.where(np.isnan(outputs), for_missing, outputs)
             return pd.Series(
                 columns.squares(filled, columns["obsval"], weights[weighted]).sum(axis=1)
             )

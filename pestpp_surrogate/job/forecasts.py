@@ -58,7 +58,9 @@ def forecast_ensemble(
             np.vstack([learned.added_to(runs, columns, rng) for _ in range(repeats)]),
             learned.sd,
         )
-    stated = np.sqrt(data.model_error_variance[columns]) * (kin.nearest[columns] < 0)
+    # One variance for all is in the data's units, which other kinds of output need not share.
+    applies = (kin.nearest[columns] < 0) | (np.ptp(data.model_error_variance) > 0)
+    stated = np.sqrt(data.model_error_variance[columns]) * applies
     if stated.any():
         rows = rows + stated * rng.standard_normal(rows.shape)
     if rows is not plain:

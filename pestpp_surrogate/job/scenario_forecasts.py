@@ -52,8 +52,13 @@ def report_forecasts(
     )[0]
     path = ours(other.path, ".scenario.forecasts.csv")
     write_ensemble(path, ensemble.labels, ensemble.names, ensemble.rows, missing="")
-    if named := forecast_names(other):
-        log.info("\n%s\n", forecasts_text(ensemble, ensemble.table(named, {})))
+    limits = {
+        name: limit
+        for pattern, limit in settings.limits.items()
+        for name in observations.names[observations.matching(pattern)]
+    }
+    if named := list(dict.fromkeys([*forecast_names(other), *limits])):
+        log.info("\n%s\n", forecasts_text(ensemble, ensemble.table(named, limits)))
     for sentence in ensemble.sentences(path.name):
         log.info("%s", facts({"Note": sentence}))
 

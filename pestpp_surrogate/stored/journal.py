@@ -25,6 +25,7 @@ _SHARED_KEYS = (
     *("expected_error", "is_correction", "extras"),
 )
 """Those of a round that every format has, and that are named as in `Proposal`."""
+_KEYS_SINCE_3 = ("expected_loss", "unheld", "pressure", "is_centred", "has_learned")
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class Journal:
             "expected_loss": proposal.expected_loss,
             "unheld": proposal.unheld,
             "pressure": proposal.pressure,
+            "is_centred": proposal.is_centred,
             "has_learned": proposal.has_learned,
         }
         write_tree(self._folder / f"{number}.npz", "round", tree)
@@ -124,10 +126,7 @@ class Journal:
             if version >= 3:
                 proposal = replace(
                     proposal,
-                    **{
-                        key: tree[key]
-                        for key in ("expected_loss", "unheld", "pressure", "has_learned")
-                    },
+                    **{key: tree[key] for key in _KEYS_SINCE_3},
                     model_error=model_error_from(error),
                     tuning=tree["tuning"] and tuning_from(tree["tuning"]),
                 )

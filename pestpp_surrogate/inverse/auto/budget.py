@@ -78,6 +78,11 @@ class Outlook:
         return self.unused < _NEGLIGIBLE_WIDENING[self.can_correct]
 
 
+def falls_short(plan: Plan, outlook: Outlook) -> bool:
+    """Whether passes that begin with a first step would end more than a pass from the noise."""
+    return bool(2 * outlook.error / PASS_GAIN ** (len(plan.steps) - 1) > PASS_GAIN)
+
+
 def first_plan(resources: Resources) -> Plan:
     sizes = Sizes.of(resources)
     prior = int(np.clip(sizes.prior - resources.known, 0, resources.available))

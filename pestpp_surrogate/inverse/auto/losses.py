@@ -40,12 +40,10 @@ def latent_at(problem: Problem, history: History, positions: list[Position]) -> 
 
 
 def all_positions(history: History, standing: Standing) -> dict[int, Position]:
-    """One that has not moved stands at its best run of iteration 0: its prior run, or a better one
-    from elsewhere."""
-    first = {
-        run.realization: Position(at) for at, run in enumerate(history.runs) if run.iteration == 0
-    }
-    return first | standing.positions
+    """One that has not been in a pass stands at its latest run: its prior run, a better one from
+    elsewhere, or an exploring one."""
+    latest = {run.realization: Position(at) for at, run in enumerate(history.runs)}
+    return latest | standing.positions
 
 
 def plain_misfit(

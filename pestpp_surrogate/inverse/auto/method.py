@@ -21,11 +21,11 @@ from ..plan import EXPLORE, Plan, Resources
 from ..problem import OwnBounds, Problem
 from . import exact
 from .acceptance import judge_exploration, judge_pass, with_trust
-from .budget import NEGLIGIBLE_MISFIT, Sizes, first_plan, plan_runs
+from .budget import NEGLIGIBLE_MISFIT, Sizes, falls_short, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
 from .outlook import outlook_of, pressure_of
 from .passes import UNTESTED, pass_steps
-from .roster import Roster, roster_of
+from .roster import Roster, last_explored, roster_of
 from .step import Stepper, Steps
 
 log = logging.getLogger(__name__)
@@ -77,10 +77,14 @@ class Auto:
             roster = roster_of(now, plan, standing.retired, corrects=False)
             steps, bounds = exact.samples(stepper, failures, roster, standing), None
         else:
-            roster, steps, bounds = _minimized(now, plan, stepper, failures, pressure)
+            is_first = plan.steps[0].kind != EXPLORE and not standing.positions
+            # One place is kept for `base`.
+            wanted = (plan.realizations - 1) * (is_first and falls_short(plan, outlook))
+            adopted = last_explored(now, wanted)
+            roster, steps, bounds = _minimized(now, plan, stepper, failures, pressure, adopted)
         plan = replace(plan, steps=[replace(plan.steps[0], runs=roster.runs), *plan.steps[1:]])
         proposal = _proposal(stepper, roster, steps, bounds, pressure)
-        return plan, replace(proposal, pressure=pressure, has_learned=outlook.has_learned)
+        return plan, replace(proposal, has_learned=outlook.has_learned)
 
     def prepare(
         self, problem: Problem, runs: Runs, last: Proposal | None, rng: np.random.Generator
@@ -100,7 +104,8 @@ class Auto:
         return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)
 
     def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
-        problem, is_exact = _given_failures(problem, outcome.history), exact.applies(problem)
+        problem = replace(problem, is_centred=made.proposal.is_centred)
+        is_exact = exact.applies(problem)
         if made.kind == EXPLORE:
             # Samples of an older surrogate cannot be corrected, only drawn anew.
             standing = replace(standing, positions={}) if is_exact else standing
@@ -139,12 +144,17 @@ def _given_failures(problem: Problem, history: History) -> Problem:
 
 
 def _minimized(
-    now: Situation, plan: Plan, stepper: Stepper, failures: FailureMap | None, pressure: float
+    now: Situation,
+    plan: Plan,
+    stepper: Stepper,
+    failures: FailureMap | None,
+    pressure: float,
+    adopted: list[int],
 ) -> tuple[Roster, Steps, OwnBounds | None]:
     """A new realization that would end where the model fails makes way for the next."""
     standing, skipped = now.standing, set(now.standing.retired)
     for _ in range(_MOST_TRIES):
-        roster = roster_of(now, plan, skipped, corrects=not standing.is_settled)
+        roster = roster_of(now, plan, skipped, not standing.is_settled, adopted)
         draws = stepper.draws(roster.realizations, roster.extras, standing.excess).pressed(pressure)
         if plan.steps[0].kind == EXPLORE:
             steps = stepper.first_steps(draws)
@@ -152,7 +162,7 @@ def _minimized(
             steps = pass_steps(now, stepper, draws, len(draws) - roster.extras)
         prospect = failures.prospect(now.problem.prior.values(steps.latent)) if failures else 1.0
         doomed = {*roster.realizations[np.flatnonzero(prospect < 0.5)].tolist()}
-        if not (doomed := doomed - {*standing.positions, now.problem.base}):
+        if not (doomed := doomed - {*standing.positions, *adopted, now.problem.base}):
             break
         skipped |= doomed
     return roster, steps, draws.bounds
@@ -180,6 +190,8 @@ def _proposal(
         transforms=surrogate.transforms,
         extras=roster.extras,
         unheld=None if np.array_equal(unheld, values) else unheld,
+        pressure=pressure,
+        is_centred=problem.is_centred,
     )
 
 

@@ -1,6 +1,6 @@
 """Which realizations take part in an iteration, and which of them are run."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,13 +20,23 @@ class Roster:
     explores: bool = False
 
 
-def roster_of(now: Situation, plan: Plan, skipped: Set[int], corrects: bool) -> Roster:
-    """The final realizations are the first of the prior that have not had to make way. Those that
-    lack a good run come first. Unless the pass `corrects`, only they are run."""
+def last_explored(now: Situation, count: int) -> list[int]:
+    """Realizations that have made their first step already. They are taken by their turn and not by
+    their fit, which would narrow the spread."""
+    runs = [run.realization for run in now.history.runs if run.iteration > 0]
+    return runs[::-1][:count]
+
+
+def roster_of(
+    now: Situation, plan: Plan, skipped: Set[int], corrects: bool, adopted: Sequence[int] = ()
+) -> Roster:
+    """The final realizations are the `adopted`, and the first of the prior that have not had to
+    make way. Those that lack a good run come first. Unless the pass `corrects`, only they are
+    run."""
     problem, standing, step = now.problem, now.standing, plan.steps[0]
-    placed = np.array(list(standing.positions), int)
+    placed = np.array([*standing.positions, *adopted], int)
     wanted = max(plan.realizations + plan.extras - len(placed), 0)
-    final = np.r_[placed, problem.first_realizations(wanted, {*skipped, *standing.positions})]
+    final = np.r_[placed, problem.first_realizations(wanted, {*skipped, *placed.tolist()})]
     if step.kind == EXPLORE:
         taken = {*skipped, *final.tolist(), *(run.realization for run in now.history.runs)}
         return Roster(problem.first_realizations(step.runs, taken), step.runs, explores=True)
