@@ -38,22 +38,23 @@ def test_a_sound_job_writes_its_real_runs_and_adds_nothing(toy, option):
 
 @pytest.mark.parametrize("kind", ["river", "well"])
 def test_the_band_holds_the_rest_of_a_record_that_the_model_cannot_fit(tmp_path, kind):
-    record = record_cases.KINDS[kind](0)
-    result = record.run(tmp_path, budget=150, surrogate="kernel")
-    measured = record.held_back
-    low, high = result.bands.loc[measured.index, ["2.5%", "97.5%"]].T.to_numpy()
-    assert np.mean((low <= measured) & (measured <= high)) < 0.8
-    scores = record.score(result)
-    assert scores["forecast coverage"] > 0.8
-    assert scores["forecast crps"] < 0.9 * scores["crps of real runs"]
+    scores = []
+    for seed in range(3):
+        record, folder = record_cases.KINDS[kind](seed), tmp_path / str(seed)
+        result = record.run(folder, budget=150, surrogate="kernel")
+        scores.append(record.score(result))
+    table = pd.DataFrame(scores)
+    assert table["coverage of real runs"].mean() < 0.8 < table["forecast coverage"].min()
+    assert table["forecast crps"].mean() < 0.9 * table["crps of real runs"].mean()
 
+    measured = record.held_back
     rows = frame(result.forecasts)[measured.index].to_numpy()
     assert kind != "river" or rows.min() >= 0
     anomalies = (rows - rows.mean(axis=0)) / rows.std(axis=0)
     assert np.mean(anomalies[:, 1:] * anomalies[:, :-1]) > 0.5
-    assert "model" in summary(tmp_path)["verdict"]
-    assert "--budget" not in summary(tmp_path)["verdict"]
-    assert pd.read_csv(tmp_path / "case_kldnn.backtest.csv")["inside the 95% band"].min() > 0.7
+    assert "model" in summary(folder)["verdict"]
+    assert "--budget" not in summary(folder)["verdict"]
+    assert pd.read_csv(folder / "case_kldnn.backtest.csv")["inside the 95% band"].min() > 0.7
 
 
 def test_held_back_values_never_reach_the_result_and_weights_as_stated_adds_nothing(tmp_path):

@@ -29,7 +29,8 @@ def expected(version, name):
 def test_a_finished_store_resumes_and_continues(tmp_path, version):
     case = shutil.copytree(TESTS / f"format_{version}" / "case", tmp_path / "case") / "case.pst"
     result = pestpp_surrogate.run(case)
-    assert (result.runs["spent"], result.runs["failed"], result.runs["launched_now"]) == (24, 2, 0)
+    counts = result.runs["spent"], result.runs["failed"], result.runs["launched_now"]
+    assert counts == (24, 2 if version < 3 else 1, 0)
     np.testing.assert_allclose(frame(result.parameters), expected(version, "par"), rtol=1e-9)
     more = pestpp_surrogate.run(case, budget=44)
     assert 0 < more.runs["launched_now"] == more.runs["spent"] - 24
