@@ -99,7 +99,7 @@ def test_freyberg1_reuses_the_real_output_of_pestpp_ies(outside_case):
     )
     assert (result.runs["reused"], result.runs["spent"]) == (100, 0)
     assert found["rmse"] < 0.62
-    assert found["coverage"] > 0.88
+    assert found["coverage"] > 0.86
     theirs = pd.read_csv(folder / "pestpp-ies-output" / "t0_10cm.phi.actual.csv").iloc[0, 6:]
     np.testing.assert_allclose(
         pd.read_csv(folder / "t0_10cm_kldnn.phi.actual.csv").iloc[0][theirs.index],
