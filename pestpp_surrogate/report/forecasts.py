@@ -90,7 +90,7 @@ def _chance(by_run: Floats) -> tuple[Floats, Floats]:
 def forecasts_text(ensemble: ForecastEnsemble, table: pd.DataFrame) -> str:
     """For the screen: the statistics that carry the model's error, if it has one."""
     columns = {f"{key}{_WITH_ERROR}": key for key in ("mean", "std", "2.5%", "97.5%")}
-    shown = table[list(columns)].rename(columns=columns)
+    shown = table[["count", *columns]].rename(columns=columns)
     if table["missing"].any():
         total = len(ensemble.runs)
         shown[""] = [f"{total - n} of {total} dry or missing" * (n < total) for n in table["count"]]

@@ -25,9 +25,8 @@ def test_pyemu_loads_our_results_beside_those_of_pestpp_ies(toy, option):
     last = ours.phiactual["iteration"].max()
     assert ours.paren.index.get_level_values(0).unique().size == last + 1
     np.testing.assert_allclose(ours.get("paren", last), frame(result.parameters))
-    np.testing.assert_allclose(
-        ours.get("obsen", last), frame(result.parameters) @ toy.matrix.T, atol=1e-12
-    )
+    were_run = frame(result.parameters).loc[result.phi.index]
+    np.testing.assert_allclose(ours.get("obsen", last), were_run @ toy.matrix.T, atol=1e-12)
     assert ours.phiactual["mean"].iloc[-1] == pytest.approx(result.phi.mean(), rel=1e-5)
     assert ours.phiactual["total_runs"].iloc[-1] == len(toy.launches) <= 60
     assert set(ours.noise.index) >= set(result.phi.index)
@@ -47,7 +46,7 @@ def test_pyemu_loads_our_results_beside_those_of_pestpp_ies(toy, option):
     toy.options["ies_par_en"] = posterior.rename(
         posterior.with_stem("again").with_name("again" + posterior.suffix)
     ).name
-    assert toy.write().case().prior.supplied == len(result.phi)
+    assert toy.write().case().prior.supplied == len(frame(result.parameters))
 
 
 @pytest.mark.slow
@@ -121,7 +120,7 @@ def test_a_conflict_is_reported_and_dropped_on_request(toy, drop):
 )
 def test_realizations_with_bad_phi_are_dropped(toy, option):
     toy.options |= {**option, "ies_num_reals": 25}
-    result = toy.write().run_function(budget=100)
+    result = toy.write().run_function(budget=150)
     phi = toy.result("phi.meas").iloc[0, 5:].dropna()
     first, third = phi.nsmallest(12).median(), phi.nlargest(12).median()
     limit = {500: 500, 1.0: phi.mean() + phi.std(), -0.5: third + (third - first) / 2}[

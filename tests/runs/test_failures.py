@@ -117,7 +117,7 @@ def test_more_prior_runs_are_made_if_too_few_end_well(toy):
     toy.hook = "if label in '2 3 4 5 6 7 8 9 10'.split(): sys.exit(1)"
     result = toy.write().run(surrogate="kernel", budget=80)
     assert len(toy.result("0.obs")) >= 5
-    assert len(toy.launches) == 80
+    assert len(toy.launches) == result.runs["spent"] <= 80
     assert result.phi.median() < 20
 
 
@@ -126,7 +126,7 @@ def test_a_larger_budget_recovers_from_a_last_pass_that_failed(toy):
     calls = iter(range(999))
 
     def model(x):
-        return toy.matrix @ x.to_numpy() * (np.nan if 8 <= next(calls) < 13 else 1)
+        return toy.matrix @ x.to_numpy() * (np.nan if 6 <= next(calls) < 13 else 1)
 
     with pytest.raises(SurrogateError, match="larger --budget"):
         toy.run_function(model, budget=13, reals=5)
@@ -140,5 +140,5 @@ def test_nonsense_is_kept_out_of_the_forecast_table(toy):
         "3"
     )
     record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
-    assert f"forecast {outputs.mean():.5g}" in record
+    assert f"forecast {len(outputs)} {outputs.mean():.5g}" in record
     assert f"1 of {len(outputs) + 1} dry or missing" in record

@@ -37,6 +37,9 @@ that the model misses is no blunder."""
 _UNSEEN = 3.0
 """The factor on Q in the likelihood. The residuals show only the part of a flaw that the parameters
 cannot imitate."""
+_ONSET = 10
+"""The power by which Q comes in with the preference for it. A small share of Q already frees the
+level of a long record, and the fit would drift from that of the user's weights."""
 _FAR_BETTER = 2.0
 _DRAWS = 100
 
@@ -141,7 +144,7 @@ def _allowed(
     def between(structure: float) -> ErrorCovariance:
         heat = tempering ** min(2 - 2 * structure, 1.0)
         tempered = noise + ErrorCovariance.independent(heat - 1)
-        return tempered + learned * (_UNSEEN * min(2 * structure, 1.0))
+        return tempered + learned * (_UNSEEN * min(2 * structure, 1.0) ** _ONSET)
 
     factor, gain = residuals.law(noise).noisier(residuals.values)
     plain = noise * factor
