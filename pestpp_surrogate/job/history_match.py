@@ -101,7 +101,12 @@ def _shown(
             files.repeat_prior(number, weights, spent)
         elif len(shown.realizations) > 1:
             files.write_iteration(number, delivered(case, shown, history), weights, spent)
-    if last.delivery is None or len(last.delivery.realizations) < 2:
+    # Realizations that were never run are not to be trusted where all their peers failed.
+    if (
+        last.delivery is None
+        or len(last.delivery.realizations) < 2
+        or (last.outcome.launched and (last.delivery.runs < 0).all())
+    ):
         raise SurrogateError(
             f"fewer than 2 realizations of iteration {last.number} ran and passed. The log gives "
             "the reasons; tighter bounds or a larger --budget may help."
