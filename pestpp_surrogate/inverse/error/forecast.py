@@ -117,9 +117,9 @@ def learn_forecast_error(
     sizes = fit_sizes(residuals, seen, noise, first_sizes(residuals.values, seen, layout))[0]
     learned = _everywhere(sizes, shapes, kin, data) * share
     count, is_measured = layout.families.max() + 1, np.isin(layout.series, layout.series[data])
-    trust = _trust(
+    during, after = _trust(
         layout.take(data), learned.take(data) + noise, residuals.values / slope, slope, count
-    )
+    )[:, layout.families]
     latest = np.full(count, -np.inf)
     np.fmax.at(latest, layout.families[data], layout.times[data])
     sites = _sites(layout, data)
@@ -131,7 +131,7 @@ def learn_forecast_error(
         scale,
         learned,
         noise,
-        trust=np.where(layout.times > latest[layout.families], *trust[::-1, layout.families]),
+        trust=np.where(layout.times > latest[layout.families], after, during),
         simulated=mean,
         freedom=np.where(is_measured, np.inf, sites + 1.0),
     )
