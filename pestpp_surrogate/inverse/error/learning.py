@@ -37,9 +37,9 @@ that the model misses is no blunder."""
 _UNSEEN = 3.0
 """The factor on Q in the likelihood. The residuals show only the part of a flaw that the parameters
 cannot imitate."""
-_ONSET = 10
-"""The power by which Q comes in with the preference for it. A small share of Q already frees the
-level of a long record, and the fit would drift from that of the user's weights."""
+_ONSET = 6
+"""The power of the preference for Q. A small share of Q already frees the level of a long record,
+and the fit would drift from that of the user's weights."""
 _FAR_BETTER = 2.0
 _DRAWS = 100
 
@@ -138,13 +138,13 @@ def _allowed(
     share: float,
 ) -> tuple[float, ErrorCovariance, ErrorCovariance]:
     """The share and the error that stand after the back-test, and the covariance that the
-    likelihood allows. Where it prefers neither way, both are used in full."""
+    likelihood allows. Tempering stands unless Q is shown to predict better."""
     tempering = _tempering(residuals, layout.families, noise, learned)
 
     def between(structure: float) -> ErrorCovariance:
         heat = tempering ** min(2 - 2 * structure, 1.0)
         tempered = noise + ErrorCovariance.independent(heat - 1)
-        return tempered + learned * (_UNSEEN * min(2 * structure, 1.0) ** _ONSET)
+        return tempered + learned * (_UNSEEN * min(2 * structure, 1.0))
 
     factor, gain = residuals.law(noise).noisier(residuals.values)
     plain = noise * factor
@@ -156,7 +156,7 @@ def _allowed(
     ]
     tempered, structured, freed = scores(ways, layout, noise + learned)
     if _FAR_BETTER * freed > min(tempered, structured):
-        return share, learned, between(preference(structured, over=tempered))
+        return share, learned, between(preference(structured, over=tempered) ** _ONSET)
     # The parameters alone predict far better, so it was the prior that was wrong.
     left = ErrorCovariance.independent(np.full(len(tempering), factor - 1))
     share = _share(gain, left)
