@@ -62,6 +62,30 @@ def test_more_independent_parameters_than_runs_are_fitted_with_their_spread_kept
     assert last.delivery.values.var(axis=0, ddof=1).mean() ** 0.5 == pytest.approx(0.98, rel=0.15)
 
 
+def test_explored_realizations_are_corrected_only_where_the_passes_would_fall_short():
+    def shared_with_exploring(size, noise):
+        matrix = np.random.default_rng(0).normal(size=(10, size))
+        *earlier, last = solve(KERNEL, standard(size, np.ones(10), noise), matrix.__matmul__, 80)
+        explored = {n for i in earlier if i.round.kind == "explore" for n in i.outcome.usable}
+        assert explored
+        return len(explored & set(last.delivery.realizations))
+
+    assert shared_with_exploring(250, 0.1) >= 15
+    assert shared_with_exploring(60, 10.0) == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_is_understated_widens_the_posterior_about_the_same_best_fit(seed):
+    rng = np.random.default_rng(seed)
+    matrix = np.c_[np.ones(30), rng.normal(size=30)]
+    observed = matrix @ [0.5, -0.5] + 0.3 * rng.normal(size=30)
+    values = solve(KERNEL, standard(2, observed, 0.1), matrix.__matmul__, 120)[-1].delivery.values
+    sd = 0.3 / np.sqrt(30)
+    best = np.linalg.lstsq(matrix, observed, rcond=None)[0]
+    np.testing.assert_allclose(values.mean(axis=0), best, atol=sd)
+    assert 0.7 * sd < values[:, 0].std() < 3 * sd
+
+
 @pytest.mark.parametrize("size", [6, 16])
 def test_a_linear_posterior_has_the_exact_correlations(size):
     matrix = np.random.default_rng(0).normal(size=(size - 3, size))

@@ -69,7 +69,9 @@ def test_held_back_values_never_reach_the_result_and_weights_as_stated_adds_noth
     np.testing.assert_allclose(bands["97.5% with model error"], bands["97.5%"])
 
 
-def test_an_error_that_all_sites_share_is_corrected_at_a_new_one_and_in_a_scenario(tmp_path):
+def test_an_error_that_all_sites_share_is_corrected_at_a_new_one_and_in_a_scenario(
+    tmp_path, caplog
+):
     site, time = np.divmod(np.arange(9 * 20), 20)
     names = pd.Index([f"w{s}_t{t}" for s, t in zip(site, time, strict=True)], name="obsnme")
     toy, rng = Toy(tmp_path / "case", parameters=3, observations=179), np.random.default_rng(0)
@@ -86,7 +88,10 @@ def test_an_error_that_all_sites_share_is_corrected_at_a_new_one_and_in_a_scenar
     other = Toy(tmp_path / "wet", parameters=3)
     other.matrix, other.obs = toy.matrix, toy.obs.assign(weight=0.0)
     other.hook = "y = [v + 0.1 for v in y]"
-    pestpp_surrogate.scenario(toy.path, other.write().path, reals=12, workers=1)
+    other.write().put("case_kldnn.toml", "limits = { w8_t0 = { highest = 99 } }")
+    with caplog.at_level("INFO", "pestpp_surrogate"):
+        pestpp_surrogate.scenario(toy.path, other.write().path, reals=12, workers=1)
+    assert "Chance that w8_t0 is above 99: 0%" in caplog.text
     miss = other.result("scenario.forecasts").mean() - true - 0.1
     assert np.sqrt(np.mean(miss**2)) < 0.3
 
