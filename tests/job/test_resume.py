@@ -16,7 +16,7 @@ def test_repeating_costs_nothing_and_a_larger_budget_continues(toy):
     pd.testing.assert_frame_equal(frame(toy.run(budget=45).parameters), frame(first.parameters))
     assert len(toy.launches) == 45
     before = toy.result("phi.actual")
-    assert toy.run(budget=90).runs["launched_now"] == len(toy.launches) - 45 == 45
+    assert 0 < toy.run(budget=90).runs["launched_now"] == len(toy.launches) - 45 <= 45
     pd.testing.assert_frame_equal(
         toy.result("phi.actual").iloc[: len(before), :5], before.iloc[:, :5]
     )

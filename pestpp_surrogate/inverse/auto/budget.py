@@ -20,6 +20,9 @@ PASS_GAIN = 5.0
 _RUNS_WORTH = 180
 """The least weight of the surrogate's error. Corrections after fewer runs narrow the spread, so a
 small budget ends with a looser fit."""
+MORE_TO_LEARN = 1.3
+"""The factor by which the runs must grow for the model's error to be learned anew, or for
+exploring to be taken up again once the passes have begun."""
 _LEAST_EXPLAINED = 0.1
 """New draws that nothing predicts still widen the span in which corrections are safe."""
 NEGLIGIBLE_MISFIT = 0.3
@@ -72,6 +75,8 @@ class Outlook:
     unexplained: float = 0.0
     """The share of a new draw's variance that the surrogate misses."""
     can_correct: bool = True
+    is_correcting: bool = False
+    """Whether the passes of corrections have begun."""
 
     @property
     def has_learned(self) -> bool:
@@ -98,6 +103,8 @@ def plan_runs(sizes: Sizes, left: int, known: int, outlook: Outlook) -> Plan:
         return Plan(run, [Step(FINAL, min(run, left))], sizes.delivered - run)
     count = _passes(run, left, known, outlook) if sizes.batch else max(left // run, 1)
     spare = max(left - int(count * run), 0)
+    if outlook.is_correcting and known + spare < MORE_TO_LEARN * known:
+        spare = 0
     batches = round(spare / sizes.batch) if sizes.batch else 0
     steps = [Step(EXPLORE, sizes.batch)] * (batches - 1)
     steps += [Step(EXPLORE, spare - sizes.batch * len(steps))] * (batches > 0)

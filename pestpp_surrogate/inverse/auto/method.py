@@ -21,7 +21,7 @@ from ..plan import EXPLORE, Plan, Resources
 from ..problem import OwnBounds, Problem
 from . import exact
 from .acceptance import judge_exploration, judge_pass, with_trust
-from .budget import NEGLIGIBLE_MISFIT, Sizes, falls_short, first_plan, plan_runs
+from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Sizes, falls_short, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
 from .outlook import outlook_of, pressure_of
 from .passes import UNTESTED, pass_steps
@@ -29,8 +29,6 @@ from .roster import Roster, last_explored, roster_of
 from .step import Stepper, Steps
 
 log = logging.getLogger(__name__)
-_MORE_TO_LEARN = 1.3
-"""The model's error stands until the runs have grown by this factor."""
 _RESAMPLED = 200
 _MOST_TRIES = 3
 """At finding realizations that are not expected to fail."""
@@ -98,7 +96,7 @@ class Auto:
         linear = linearize(problem.prior, surrogate, surrogate.weighted)
         absent = np.flatnonzero(runs.mostly_missing())
         error = last.model_error if last else ModelError()
-        if len(runs) >= _MORE_TO_LEARN * error.runs or not np.array_equal(absent, error.absent):
+        if len(runs) >= MORE_TO_LEARN * error.runs or not np.array_equal(absent, error.absent):
             error = ModelError(absent=absent, sizes=error.sizes, runs=len(runs))
             error = learn_model_error(data, linear, error) if self.learns_error else error
         return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)

@@ -37,6 +37,7 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
         unused=np.inf if _must_look_further(now, can_correct) else unused,
         unexplained=factor * unexplained_share(surrogate),
         can_correct=can_correct,
+        is_correcting=has_begun and can_correct,
     )
 
 
