@@ -151,7 +151,9 @@ def test_a_few_multipliers_are_not_lost_beside_many_cells(tmp_path, method):
     toy.options["save_dense"] = "true"
     result = toy.write().run_function(prior=prior, method=method, budget=150, reals=40)
     outputs = frame(result.parameters).to_numpy() @ toy.matrix[:5].T
-    assert_posterior(outputs, toy.obs["obsval"][:5], 0.1, shift=0.5, spread=0.35)
+    # The paper's method makes no corrections, so its networks' error stays in the spread.
+    spread = {"auto": 0.35, "paper": 0.45}[method]
+    assert_posterior(outputs, toy.obs["obsval"][:5], 0.1, shift=0.5, spread=spread)
 
 
 def test_a_transform_fits_an_output_that_spans_decades(tmp_path):
