@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -86,18 +85,21 @@ def against_truth(table: pd.DataFrame, case: Path, kind: str) -> dict[str, float
     return scores(transform(table.to_numpy()), transform(truth))
 
 
-def timed(folder: Path, *words: object) -> dict[str, float]:
-    """Wall time and peak memory of one `pestpp-surrogate` command."""
-    start, peak = time.perf_counter(), 0
-    command = [sys.executable, "-m", "pestpp_surrogate", *map(str, words)]
-    process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            peak = max(peak, process.memory_info().rss)
-        time.sleep(0.02)
+def timed(folder: Path, *words: object, program: str | None = None) -> dict[str, float]:
+    """Of one command, `pestpp-surrogate` unless another `program` is named. Processor time and peak
+    memory are its own, without those of the model runs that it starts."""
+    start, peak, processor = time.perf_counter(), 0, 0.0
+    first = [program] if program else [sys.executable, "-m", "pestpp_surrogate"]
+    with (folder / "screen.txt").open("w") as screen:
+        process = psutil.Popen([*first, *map(str, words)], cwd=folder, stdout=screen)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+                processor = sum(process.cpu_times()[:2])
+            time.sleep(0.02)
     if process.returncode:
-        raise SystemExit(f"{command} failed in {folder}")
-    return {"seconds": time.perf_counter() - start, "GiB": peak / 2**30}
+        raise SystemExit(f"{process.args} failed in {folder}")
+    return {"wall, s": time.perf_counter() - start, "processor, s": processor, "GiB": peak / 2**30}
 
 
 def markdown(table: pd.DataFrame) -> str:

@@ -1,35 +1,29 @@
-"""Time and memory at real sizes, with 300 runs supplied. `--million` adds 1,000,000 parameters."""
+"""Time and memory at real sizes. `--million` adds 1,000,000 parameters."""
 
-import re
 import shutil
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
+import large_model
 import numpy as np
 import pandas as pd
 from harness import WORK, markdown, once, timed
+from large_model import MULTIPLIERS, TIMES, simulate
 from scipy.ndimage import gaussian_filter1d
 
 from pestpp_surrogate.pest.ensembles import write_ensemble
 
-REALIZATIONS, MULTIPLIERS, TIMES, WIDTH = 300, 50, 100, 500
-SIZES = [
-    (10_000, 10_000, "ensemble"),
-    (100_000, 1_000, "ensemble"),
-    (100_000, 10_000, "ensemble"),
-    (100_000, 10_000, "bounds"),
-]
+RUNS, WIDTH, NOISE_SD = 300, 500, 0.05
 CONTROL = """pcf version=2
 * control data keyword
-ies_par_en prior.bin
-ies_restart_obs_en runs.bin
-save_dense {dense}
+{options}
 * parameter data external
 par.csv
 * observation data external
 obs.csv
 * model command line
-python never_run.py
+python large_model.py {sites}
 * model input
 model.tpl model.in
 * model output
@@ -37,71 +31,82 @@ model.ins model.out
 """
 
 
-def write_case(folder: Path, parameters: int, observations: int) -> None:
-    """A smooth field and a few multipliers; each site responds to its own stretch of the field."""
-    rng, cells, sites = np.random.default_rng(0), parameters - MULTIPLIERS, observations // TIMES
+@dataclass(frozen=True)
+class Size:
+    parameters: int
+    data: int
+    outputs: int
+    is_whole: bool = False
+    """Whether the job makes its own runs, from a prior of 100. Otherwise it conditions 300
+    realizations once, on their runs."""
+    suffix: str = "bin"
+    """Of the prior's file."""
+
+    @property
+    def sites(self) -> int:
+        return -(-self.outputs // TIMES)
+
+
+SIZES = [
+    Size(100_000, 2, 2, suffix="csv"),
+    Size(100_000, 10_000, 10_000),
+    Size(10_000, 1_800, 20_000, is_whole=True),
+    Size(100_000, 18_000, 200_000, is_whole=True),
+]
+
+
+def write_case(folder: Path, size: Size) -> None:
+    rng, cells = np.random.default_rng(0), size.parameters - MULTIPLIERS
     names = pd.Index(
-        [f"k_{c // WIDTH}_{c % WIDTH}" for c in range(cells)]
+        [f"k_i:{c // WIDTH}_j:{c % WIDTH}" for c in range(cells)]
         + [f"r{m}" for m in range(MULTIPLIERS)]
     )
-    outputs = pd.Index([f"s{site}_t{t}" for site in range(sites) for t in range(TIMES)])
-    prior = rng.standard_normal((REALIZATIONS + 1, parameters))
-    knots = gaussian_filter1d(rng.standard_normal((len(prior), 1000)), 8) * 5
-    prior[:, :cells] = 0.3 * prior[:, :cells] + knots[:, np.arange(cells) * 1000 // cells]
-    local = np.stack(
-        [part.mean(axis=1) for part in np.array_split(prior[:, :cells], sites, axis=1)], 1
-    )
-    season = prior[:, cells:] @ rng.standard_normal((MULTIPLIERS, TIMES)) / 20
-    simulated = (np.exp(local / 3)[..., None] * (1 + season[:, None])).reshape(len(prior), -1)
+    outputs = pd.Index([f"s{at // TIMES}_t{at % TIMES}" for at in range(size.outputs)])
+    rows = rng.standard_normal((1 + (100 if size.is_whole else RUNS), size.parameters))
+    knots = gaussian_filter1d(rng.standard_normal((len(rows), 1000)), 8) * 5
+    rows[:, :cells] = 0.3 * rows[:, :cells] + knots[:, np.arange(cells) * 1000 // cells]
+    simulated = simulate(rows[: 1 if size.is_whole else None], size.sites)[:, : size.outputs]
 
     folder.mkdir(parents=True)
-    labels = list(map(str, range(REALIZATIONS)))
-    write_ensemble(folder / "prior.bin", labels, names, prior[1:])
-    write_ensemble(folder / "runs.bin", labels, outputs, simulated[1:])
-    table = {
-        "partrans": "none",
-        "parval1": 0.0,
-        "parlbnd": -9.0,
-        "parubnd": 9.0,
-        "pargp": names.str[0],
-    }
-    pd.DataFrame(table, names.rename("parnme")).to_csv(folder / "par.csv")
-    table = {
-        "obsval": simulated[0] + 0.05 * rng.standard_normal(observations),
-        "weight": 20.0,
-        "obgnme": "head",
-    }
-    pd.DataFrame(table, outputs.rename("obsnme")).to_csv(folder / "obs.csv")
-    (folder / "model.tpl").write_text("ptf ~\n" + "".join(f"~{name:<14}~\n" for name in names))
+    labels, options = list(map(str, range(len(rows) - 1))), [f"ies_par_en prior.{size.suffix}"]
+    write_ensemble(folder / f"prior.{size.suffix}", labels, names, rows[1:])
+    if not size.is_whole:
+        write_ensemble(folder / "runs.bin", labels, outputs, simulated[1:])
+        options.append("ies_restart_obs_en runs.bin")
+    options += ["save_dense true"] * (size.parameters > 100_000)
+    bounds = {"parval1": 0.0, "parlbnd": -9.0, "parubnd": 9.0}
+    table = pd.DataFrame({"partrans": "none", **bounds, "pargp": names.str[0]}, names)
+    table.to_csv(folder / "par.csv", index_label="parnme")
+    # Sites with data are spread evenly among the others.
+    measured = np.linspace(0, size.sites - 1, -(-size.data // TIMES)).astype(int)
+    has_data = np.isin(np.arange(size.outputs) // TIMES, measured)
+    observed = simulated[0] + NOISE_SD * rng.standard_normal(size.outputs)
+    table = pd.DataFrame({"obsval": observed, "weight": has_data / NOISE_SD}, outputs)
+    table.assign(obgnme="head").to_csv(folder / "obs.csv", index_label="obsnme")
+    (folder / "model.tpl").write_text("ptf ~\n" + "".join(f"~{name:<20}~\n" for name in names))
     (folder / "model.ins").write_text("pif ~\n" + "".join(f"l1 !{name}!\n" for name in outputs))
-    (folder / "case.pst").write_text(CONTROL.format(dense=parameters > 100_000))
+    (folder / "case.pst").write_text(CONTROL.format(options="\n".join(options), sites=size.sites))
+    shutil.copy(large_model.__file__, folder)
 
 
-def measure(parameters: int, observations: int, prior: str) -> dict[str, float]:
+def measure(size: Size) -> dict[str, float]:
     folder = WORK / "size"
     shutil.rmtree(folder, ignore_errors=True)
-    write_case(folder, parameters, observations)
-    flags = []
-    if prior == "bounds":
-        (folder / "prior.bin").rename(folder / "case.0.par.bin")
-        (folder / "runs.bin").rename(folder / "case.0.obs.bin")
-        control = re.sub(r"ies_.*\n", "", (folder / "case.pst").read_text())
-        (folder / "case.pst").write_text(control.replace("keyword", "keyword\npar_sigma_range 18"))
-        flags = ["--reuse"]
-    job = timed(folder, "case.pst", "--budget", 0, *flags)
-    page = timed(folder, "compare", "case.pst")
-    return {"job, s": job["seconds"], "job, GiB": job["GiB"], "compare, s": page["seconds"]}
+    write_case(folder, size)
+    found = timed(folder, "case.pst", "--budget", RUNS * size.is_whole)
+    found["surrogate, MB"] = (folder / "case_kldnn.surrogate.npz").stat().st_size / 1e6
+    shutil.rmtree(folder)
+    return found
 
 
 if __name__ == "__main__":
-    sizes = SIZES + [(1_000_000, 10_000, "ensemble")] * ("--million" in sys.argv)
-    rows = [
+    sizes = SIZES + [Size(1_000_000, 10_000, 10_000)] * ("--million" in sys.argv)
+    table = pd.DataFrame(
         {
-            "parameters": f"{p:,}",
-            "observations": f"{o:,}",
-            "prior": prior,
-            **once(f"size {p} {o} {prior}", measure, p, o, prior),
+            "job": "whole" if size.is_whole else "one conditioning",
+            **{key: f"{getattr(size, key):,}" for key in ("parameters", "data", "outputs")},
+            **once(f"size {size.parameters} {size.data} {size.outputs}", measure, size),
         }
-        for p, o, prior in sizes
-    ]
-    print(markdown(pd.DataFrame(rows)))
+        for size in sizes
+    )
+    print(markdown(table))

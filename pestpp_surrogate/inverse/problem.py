@@ -206,6 +206,12 @@ class Problem:
     def geometry(self) -> Geometry:
         return geometry_of(self.prior)
 
+    def centred(self, is_centred: bool) -> "Problem":
+        """With the same geometry, which takes long to work out."""
+        problem = replace(self, is_centred=is_centred)
+        vars(problem)["geometry"] = self.geometry
+        return problem
+
     def in_order_of_use(self, start: int, count: int) -> Ints:
         """Realizations, with `base` moved to the front so that it is never left out."""
         return in_order_of_use(self.base, start, count)

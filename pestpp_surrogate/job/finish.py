@@ -127,7 +127,7 @@ def _surrogate_of_all_outputs(case: Case, problem: Problem, last: Iteration) -> 
     every = np.arange(len(problem.data.sd))
     runs, known = last.outcome.history.training_runs(every), problem.data.outputs(every)
     rng = np.random.default_rng([problem.seed, 4, last.number + 1])
-    return train(problem.geometry, runs, known, case.kinds, rng, last.round.proposal.tuning)
+    return train(problem.geometry, runs, known, case.kinds, rng, start=last.round.proposal.tuning)
 
 
 def _forecasts(

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import orjson
 import pandas as pd
 
 from ..arrays import Floats
@@ -99,12 +100,18 @@ def write_ensemble(
         elif path.suffix.lower() in binary.SUFFIXES:
             binary.write_sparse(stream, labels, list(names), values)
         else:
-            # 17 digits restore a double exactly; more would only cost time and space.
-            layout = f",%.{min(digits, 17)}g" * len(names) + "\n"
             stream.write((",".join(["real_name", *map(quoted, names)]) + "\n").encode())
             for label, row in zip(labels, values, strict=True):
-                cells = (layout % tuple(row.tolist())).replace("nan", missing)
-                stream.write((quoted(label) + cells).encode())
+                stream.write(f"{quoted(label)}{_cells(row, digits, missing)}\n".encode())
+
+
+def _cells(row: Floats, digits: int, missing: str) -> str:
+    """Each after its comma. 17 digits restore a double exactly, and so does the shortest text of
+    orjson, which is written ten times as fast."""
+    if digits < 17 or not len(row) or np.isinf(row).any():
+        return (f",%.{min(digits, 17)}g" * len(row) % tuple(row.tolist())).replace("nan", missing)
+    text = orjson.dumps(np.ascontiguousarray(row, float), option=orjson.OPT_SERIALIZE_NUMPY)
+    return "," + text[1:-1].decode().replace("null", missing)
 
 
 def quoted(cell: str) -> str:
@@ -117,7 +124,7 @@ def _read_csv(path: Path, known: pd.Index, notes: list[str]) -> tuple[list[str],
     label_at = header.index("real_name") if "real_name" in header else 0
     has_labels = header[label_at] not in known or header.count(header[label_at]) > 1
     named = [at for at, name in enumerate(header) if name and (at != label_at or not has_labels)]
-    labels, lines = list[str](), []
+    labels, lines, columns = list[str](), [], np.array(named, int)
     for row in rows:
         cells = fitted(row, len(header))
         if not has_labels:
@@ -129,10 +136,12 @@ def _read_csv(path: Path, known: pd.Index, notes: list[str]) -> tuple[list[str],
             raise InputError(
                 f"{row.where}: the row has no label. Give it one or, if it holds units, remove it."
             )
-        lines.append(numbers(cells)[named])
+        lines.append(numbers(cells)[columns])
     if not has_labels:
         notes.append(f"{path.name} has no column of labels, so its rows are numbered from 0.")
-    values = np.array(lines).reshape(len(labels), len(named))
+    values = np.empty((len(labels), len(named)))
+    for at in reversed(range(len(labels))):
+        values[at] = lines.pop()
     return labels, *_without_copies([header[at] for at in named], values)
 
 

@@ -4,10 +4,12 @@ import csv
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import orjson
 
 from ..arrays import Floats
 from ..errors import InputError, some
@@ -139,7 +141,13 @@ def refuse_repeats(names: Sequence[str], where: object, what: str) -> None:
 
 def numbers(cells: Sequence[str]) -> Floats:
     """NaN where a cell is not a number."""
-    if "_" not in "".join(cells):
+    joined = ",".join(cells)
+    # Most rows are valid JSON, which is read several times as fast.
+    if joined.isascii() and not joined.encode().translate(None, b"0123456789+-.eE,"):
+        with suppress(orjson.JSONDecodeError):
+            if len(found := orjson.loads(f"[{joined}]")) == len(cells):
+                return np.array(found, float)
+    if "_" not in joined:
         try:
             return np.array(cells, float)
         except ValueError:

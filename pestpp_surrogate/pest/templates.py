@@ -4,10 +4,14 @@ pyEMU writes 4 or 7 significant digits, and overflows narrow fields. pestpp-ies 
 characters on an exponent from 100 upwards, so that 1002.4 in eight of them becomes 1.00e+03.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..text import decode, encoding_of, read_bytes
 
@@ -27,15 +31,45 @@ class Template:
     widths: list[int]
     encoding: str
 
-    def fill(self, values: list[float], force_decimal: bool = False, zeros: bool = False) -> bytes:
+    def fill(self, values: Floats, force_decimal: bool = False, zeros: bool = False) -> bytes:
         """`values` holds one model value per field."""
-        fields = []
-        for name, value, width in zip(self.names, values, self.widths, strict=True):
+        values, widths = np.asarray(values, float), np.array(self.widths, int)
+        fields = _ordinary_fields(values, widths * (not force_decimal))
+        for at in [at for at, text in enumerate(fields) if len(text) != self.widths[at]]:
+            value, width = float(values[at]), self.widths[at]
             text = format_number(value, width, force_decimal)
             if len(text) > width:
-                raise FieldError(f"{value:g} does not fit the {width} characters for {name}")
-            fields.append(text.zfill(width) if zeros else text.rjust(width))
+                raise FieldError(
+                    f"{value:g} does not fit the {width} characters for {self.names[at]}"
+                )
+            fields[at] = text.zfill(width) if zeros else text.rjust(width)
         return (self.layout % tuple(fields)).encode(self.encoding)
+
+
+def _ordinary_fields(values: Floats, widths: Ints) -> list[str]:
+    """The texts of `format_number`, many at a time, for values that are far from any of its special
+    cases. Any other text misses its width."""
+    sizes, room = np.abs(values), widths - (values < 0)
+    with np.errstate(all="ignore"):
+        powers = np.floor(np.log10(sizes))
+        # Rounding may carry over into the next power, or make the text of pestpp-ies exact.
+        digits = sizes * 10.0 ** (room - 6 - powers)
+        is_ordinary = (room >= 9) & (powers > -90) & (powers < room - 2)
+        is_ordinary &= sizes < 9.9 * 10.0**powers
+        is_plain = (powers >= -2) & (powers < 2)
+        is_ordinary &= is_plain | (room > 21) | (np.abs(digits - np.rint(digits)) > 0.06)
+    powers = np.where(is_ordinary, powers, 0).astype(int)
+    may_be_finer = (room <= 21) & (powers > -10)
+    is_decimal = is_plain | (may_be_finer & (powers >= -3))
+    places = np.where(is_decimal, room - 2 - powers.clip(0), room - 6 + may_be_finer)
+    formats = np.where(is_decimal, "%.*f|", "%.*e|")[is_ordinary]
+    pairs = zip(places[is_ordinary].tolist(), values[is_ordinary].tolist(), strict=True)
+    texts = ("".join(formats.tolist()) % tuple(itertools.chain.from_iterable(pairs))).split("|")
+    fields = np.full(len(values), "", object)
+    fields[is_ordinary] = texts[:-1]
+    for at in np.flatnonzero(is_ordinary & may_be_finer & ~is_decimal).tolist():
+        fields[at] = fields[at][:-2] + fields[at][-1]
+    return list(fields.tolist())
 
 
 def read_template(path: Path) -> Template:

@@ -58,7 +58,7 @@ class Model:
         values = row * self.scale + self.offset
         try:
             return {
-                name: template.fill(values[places].tolist(), self.force_decimal, self.fill_zeros)
+                name: template.fill(values[places], self.force_decimal, self.fill_zeros)
                 for name, template, places in self.inputs
             }
         except FieldError as error:

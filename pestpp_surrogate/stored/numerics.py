@@ -101,7 +101,12 @@ def surrogate_tree(surrogate: Surrogate) -> Tree:
         for p in geometry.parts
     ]
     return {
-        "geometry": {"parts": parts, "groups": geometry.groups, "sd": geometry.sd},
+        "geometry": {
+            "parts": parts,
+            "groups": geometry.groups,
+            "sd": geometry.sd,
+            "is_single": geometry.is_single,
+        },
         "centre": surrogate.centre,
         "runs": {
             "values": runs.values,
@@ -123,7 +128,8 @@ def surrogate_from(tree: Tree) -> Surrogate:
     parts = [
         Part(p["group"], p["columns"], p["modes"], p["bands"]) for p in tree["geometry"]["parts"]
     ]
-    geometry = Geometry(parts, tree["geometry"]["groups"], tree["geometry"]["sd"])
+    groups, sd = tree["geometry"]["groups"], tree["geometry"]["sd"]
+    geometry = Geometry(parts, groups, sd, tree["geometry"].get("is_single", len(sd) > 50_000))
     runs = runs_from(*(tree["runs"].get(key) for key in _RUN_KEYS))
     transforms = transforms_from(tree["transforms"])
     basis = expansion_from(tree["basis"])

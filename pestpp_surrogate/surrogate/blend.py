@@ -13,7 +13,7 @@ from ..prior.expansion import Expansion
 from .features import Features, Geometry
 from .kernel.regression import fit_kernels
 from .kernel.tuning import Tuning
-from .kind import Fit, Linearize, PatchRuns, Train
+from .kind import Fit, PatchRuns, Probe, Served, Train
 from .localization import localize, plain_inverse, regular_runs, tune_for_all
 from .networks.localized import fit_networks
 from .training import Runs, Validation, require_response, without_outliers
@@ -21,6 +21,10 @@ from .transforms import Outputs, Transforms, choose_transforms
 
 KINDS: dict[str, Train] = {"networks": fit_networks, "kernel": fit_kernels}
 BLEND = "blend"
+Linearize = Callable[[Ints, Floats], tuple[Floats, Floats]]
+"""As `Served`, for all patches, from parameter values."""
+_TRIAL_PATCHES = 2
+"""On which the networks must earn a share, before they are trained for the rest."""
 _LEAST_SHARE = 0.1
 """A kind with less in a patch is left out of it: the gain is under 1%, and its slopes cost time."""
 _OLDER, _SHRINKAGE = 0.6, 0.1
@@ -37,6 +41,12 @@ class FittedPatch:
     fits: dict[str, Fit]
     shares: dict[str, float]
     """Of the kinds that are in use here."""
+
+    def probe(self, standard: Floats) -> Probe:
+        return self.runs.probe(self.features(standard))
+
+    def predict(self, at: Probe) -> Floats:
+        return self.blend(lambda fit: fit.predict(at))
 
     def blend(self, of: Callable[[Fit], Floats]) -> Floats:
         return sum(share * of(self.fits[kind]) for kind, share in self.shares.items())  # type: ignore[return-value]
@@ -158,52 +168,52 @@ class Surrogate:
 
     def predict_terms(self, values: Floats) -> Floats:
         standard = self.standardized(values)
-
-        def of(patch: FittedPatch) -> Floats:
-            features = patch.features(standard)
-            return patch.blend(lambda fit: fit.predict(features))
-
-        return np.hstack(in_parallel(of, self.patches))
+        return np.hstack(in_parallel(lambda one: one.predict(one.probe(standard)), self.patches))
 
     def predict(self, values: Floats) -> tuple[Floats, Floats]:
         """Every output in the model's units, and the sd of its error."""
         mean, sd = np.empty((2, len(values), len(self.noise_sd)))
         for part in in_parts(len(values), 100):
-            transformed = self.basis.expand(self.predict_terms(values[part]))
-            error_sd = self.error_sd * self._error_ratio(values[part])
+            eta, ratio = self._terms_and_error_ratio(self.standardized(values[part]))
+            transformed = self.basis.expand(eta)
             mean[part] = self.transforms.backward(transformed)
-            sd[part] = self.transforms.backward_sd(transformed, error_sd)
+            sd[part] = self.transforms.backward_sd(transformed, self.error_sd * ratio)
         return mean, sd
 
-    def _error_ratio(self, values: Floats) -> Floats:
-        """The kernel's predictive sd, over its held-out sd at the recent runs."""
-        standard, ratio = self.standardized(values), np.ones((len(values), len(self.noise_sd)))
-        for patch, block in zip(self.patches, self.basis.blocks, strict=True):
-            ratio[:, block.columns] = np.sqrt(patch.runs.doubt(patch.features(standard)))[:, None]
-        return ratio
+    def _terms_and_error_ratio(self, standard: Floats) -> tuple[Floats, Floats]:
+        """Eta; and for each output the kernel's predictive sd, over its held-out sd at the recent
+        runs."""
+        ratio = np.ones((len(standard), len(self.noise_sd)))
+
+        def of(number: int) -> Floats:
+            at = self.patches[number].probe(standard)
+            ratio[:, self.basis.blocks[number].columns] = np.sqrt(at.doubt)[:, None]
+            return self.patches[number].predict(at)
+
+        return np.hstack(in_parallel(of, range(len(self.patches)))), ratio
 
     def slopes(self, values: Floats) -> Floats:
         """d eta / d value, averaged over the rows: (terms, parameters)."""
         standard = self.standardized(values)
 
         def of(patch: FittedPatch) -> Floats:
-            features = patch.features(standard)
-            return patch.features.pull_back(patch.blend(lambda fit: fit.slopes(features)))
+            at = patch.probe(standard)
+            return patch.features.pull_back(patch.blend(lambda fit: fit.slopes(at)))
 
         found = in_parallel(of, self.patches)
         slopes = np.vstack(found) if len(found) > 1 else found[0]
-        slopes /= self.geometry.sd
+        slopes /= self.geometry.sd.astype(slopes.dtype)
         return slopes
 
-    def along(self, directions: Floats) -> list[Floats]:
+    def along(self, directions: Floats) -> list[Probe]:
         """Each patch's features of these changes of the values."""
         standard = self.geometry.standardized(directions, 0.0)
-        return in_parallel(lambda patch: patch.features(standard), self.patches)
+        return in_parallel(lambda patch: patch.probe(standard), self.patches)
 
-    def serve(self, realizations: Ints, anchored: bool, along: list[Floats]) -> Linearize:
+    def serve(self, realizations: Ints, anchored: bool, along: list[Probe]) -> Linearize:
         """As `Fit.serve`, for all patches, from parameter values."""
 
-        def serve_patch(at: int) -> list[tuple[float, Linearize]]:
+        def serve_patch(at: int) -> list[tuple[float, Served]]:
             patch = self.patches[at]
             return [
                 (share, patch.fits[kind].serve(realizations, anchored, along[at]))
@@ -215,13 +225,13 @@ class Surrogate:
         def linearize(rows: Ints, values: Floats) -> tuple[Floats, Floats]:
             standard = self.standardized(values)
             eta = np.zeros((len(rows), self.basis.terms))
-            jacobian = np.zeros((*eta.shape, len(along[0])))
+            jacobian = np.zeros((*eta.shape, len(along[0].features)))
             for patch, kinds, (span, _) in zip(
                 self.patches, served, self.basis.spans(), strict=True
             ):
-                features = patch.features(standard)
+                at = patch.probe(standard)
                 for share, of_kind in kinds:
-                    found, slopes = of_kind(rows, features)
+                    found, slopes = of_kind(rows, at)
                     eta[:, span] += share * found
                     jacobian[:, span] += share * slopes
             return eta, jacobian
@@ -234,10 +244,10 @@ class Surrogate:
         standard, total = self.standardized(values), np.zeros(len(values))
         for patch, (span, _) in zip(self.patches, self.basis.spans(), strict=True):
             size = np.vdot(precision[span, span], patch.runs.signal)
-            total += size * patch.runs.variance(patch.features(standard))
+            total += size * patch.probe(standard).variance
         return total
 
-    def step_error(self, values: Floats, along: list[Floats], precision: Floats) -> Floats:
+    def step_error(self, values: Floats, along: list[Probe], precision: Floats) -> Floats:
         """D, such that m' D m is the misfit that the surrogate's error is expected to add when a
         realization moves by m from its own run. It is small within the span of the runs.
 
@@ -247,20 +257,17 @@ class Surrogate:
         over the rows of `values`. `precision` is the Hessian of the misfit in eta.
         """
         standard = self.standardized(values)
-        total = np.zeros((len(along[0]),) * 2)
+        total = np.zeros((len(along[0].features),) * 2)
         for patch, directions, (span, _) in zip(
             self.patches, along, self.basis.spans(), strict=True
         ):
-            runs, kernel, features = patch.runs, patch.runs.kernel, patch.features(standard)
-            curvature = kernel.amplitude / kernel.length**2
-            radial = kernel.radial(
-                runs.products(features), np.sum(features**2, axis=1), runs.squares
-            )
-            by_run, explained = runs.products(directions), 0.0
-            for pull, here in zip(curvature * radial**3, features @ directions.T, strict=True):
-                cross = by_run * (1 + pull) - np.outer(here, pull)
-                explained += cross @ runs.inverse @ cross.T / len(features)
-            slope = (1 + curvature) * directions @ directions.T - explained
+            runs, at, moves = patch.runs, patch.probe(standard), directions.features
+            explained = 0.0
+            for pull, here in zip(at.pull, at.features @ moves.T, strict=True):
+                cross = directions.inner * (1 + pull) - np.outer(here, pull)
+                explained += cross @ runs.inverse @ cross.T / len(values)
+            curvature = runs.kernel.amplitude / runs.kernel.length**2
+            slope = (1 + curvature) * (moves @ moves.T).astype(float) - explained
             total += np.vdot(precision[span, span], runs.signal) * slope
         size, axes = np.linalg.eigh(total)
         return axes * size.clip(0) @ axes.T
@@ -272,8 +279,12 @@ def train(
     known: Outputs,
     kinds: tuple[str, ...],
     rng: np.random.Generator,
+    *,
     start: Tuning | None = None,
+    sparing: bool = False,
 ) -> Surrogate:
+    """A `sparing` blend leaves all patches to the kernel, if no other kind earns a share in those
+    where the kernel errs most."""
     with_gaps, weighted = runs.affordable(), np.isfinite(known.noise_sd)
     runs = with_gaps.filled()
     require_response(runs, known.noise_sd)
@@ -307,14 +318,24 @@ def train(
         )
     ]
     in_parallel(lambda patch_runs: patch_runs.inverse, seen)
-    fitted = {kind: KINDS[kind](seen, len(kinds) == 1, rng) for kind in kinds}
+    judged = runs.recent & regular
 
-    def blended(at: int) -> FittedPatch:
-        fits = {kind: fitted[kind][at] for kind in kinds}
-        shares = _shares(fits, seen[at].sd, runs.recent & regular)
-        return FittedPatch(found.patches[at].features, seen[at], fits, shares)
+    def fit(numbers: Ints, kinds: tuple[str, ...]) -> dict[int, FittedPatch]:
+        fitted = [KINDS[kind]([seen[n] for n in numbers], len(kinds) == 1, rng) for kind in kinds]
 
-    patches = in_parallel(blended, range(len(seen)))
+        def blended(at: int) -> FittedPatch:
+            fits = {kind: of_kind[at] for kind, of_kind in zip(kinds, fitted, strict=True)}
+            own, features = seen[numbers[at]], found.patches[numbers[at]].features
+            return FittedPatch(features, own, fits, _shares(fits, own.sd, judged))
+
+        return dict(zip(numbers, in_parallel(blended, range(len(numbers))), strict=True))
+
+    worst_first = np.argsort([-np.linalg.norm(own.held_out[judged] * own.sd) for own in seen])
+    tried = fit(worst_first[:_TRIAL_PATCHES], kinds)
+    if sparing and all(list(patch.shares) == ["kernel"] for patch in tried.values()):
+        kinds = ("kernel",)
+    every = tried | fit(worst_first[_TRIAL_PATCHES:], kinds)
+    patches = [every[number] for number in range(len(seen))]
     return Surrogate(
         geometry, centre, runs, transforms, noise_sd, found.basis, patches, found.unseen, tuning
     )

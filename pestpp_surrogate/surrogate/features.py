@@ -10,6 +10,7 @@ estimate of a sensitivity that is smooth, and large where the localization is.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.spatial.distance
@@ -32,8 +33,9 @@ _LANDMARKS = 800
 """The modes of a larger field are interpolated from this many parameters (Nystrom's method)."""
 _MOST_ONE_BY_ONE = 5000
 """Parameters in smooth groups that also enter one by one; each is a feature of every patch."""
-_LARGE = 2_000_000
-"""Entries of modes beyond which single precision halves the memory and the time."""
+_MOST_IN_DOUBLE = 2000
+"""Parameters. With more, the runs are too few for a surrogate that is exact to four digits, so
+single precision halves the time and the memory at no loss."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,12 @@ class Part:
     bands: Floats
     """(bands, features): the square of the stretch in each band."""
 
+    @cached_property
+    def place(self) -> Ints | slice:
+        """The columns; as a slice if they follow each other, which spares a copy."""
+        is_run = bool((np.diff(self.columns) == 1).all())
+        return slice(self.columns[0], self.columns[-1] + 1) if is_run else self.columns
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -54,6 +62,12 @@ class Geometry:
     parts: list[Part]
     groups: Ints
     sd: Floats
+    is_single: bool
+    """Whether features are in single precision."""
+
+    @property
+    def precision(self) -> type[np.floating[Any]]:
+        return np.float32 if self.is_single else np.float64
 
     @property
     def width(self) -> int:
@@ -64,7 +78,7 @@ class Geometry:
         return np.concatenate([np.full(len(part.bands), part.group) for part in self.parts])
 
     def standardized(self, values: Floats, centre: Floats | float) -> Floats:
-        standard = np.empty(values.shape, precision_for(len(self.sd)))
+        standard = np.empty(values.shape, self.precision)
         for part in in_parts(len(values)):
             standard[part] = (values[part] - centre) / self.sd
         return standard
@@ -79,7 +93,7 @@ class Geometry:
         grams = []
         for part in self.parts:
             terms = _terms(part, standard, None)
-            grams += [terms * band @ terms.T for band in part.bands]
+            grams += [terms * band.astype(terms.dtype) @ terms.T for band in part.bands]
         return np.array(grams, float)
 
 
@@ -94,21 +108,23 @@ class Features:
     def _stretches(self) -> list[Floats]:
         ends = np.cumsum([len(part.bands) for part in self.geometry.parts])
         return [
-            np.sqrt(weights @ part.bands)
+            np.sqrt(weights @ part.bands).astype(self.geometry.precision)
             for part, weights in zip(
                 self.geometry.parts, np.split(self.weights, ends), strict=False
             )
         ]
 
     def __call__(self, standard: Floats) -> Floats:
-        pairs = zip(self.geometry.parts, self._stretches, strict=True)
-        found = [_terms(part, standard, self.localization) * s for part, s in pairs]
-        return np.concatenate(found, axis=1, dtype=standard.dtype)
+        found = np.empty((len(standard), self.geometry.width), standard.dtype)
+        for part, span, stretch in zip(
+            self.geometry.parts, self.spans, self._stretches, strict=True
+        ):
+            np.multiply(_terms(part, standard, self.localization), stretch, out=found[:, span])
+        return found
 
     def pull_back(self, slopes: Floats) -> Floats:
         """Slopes by feature, one function per row, as slopes by standardized parameter."""
-        count = len(self.geometry.groups)
-        by_parameter = np.zeros((len(slopes), count), precision_for(count))
+        by_parameter = np.zeros((len(slopes), len(self.geometry.sd)), self.geometry.precision)
         for part, span, stretch in zip(
             self.geometry.parts, self.spans, self._stretches, strict=True
         ):
@@ -116,7 +132,7 @@ class Features:
                 rows = slopes[some, span] * stretch
                 if part.modes is not None:
                     rows = rows.astype(part.modes.dtype) @ part.modes
-                by_parameter[some, part.columns] += rows
+                by_parameter[some, part.place] += rows
         if self.localization is not None:
             by_parameter *= self.localization
         return by_parameter
@@ -141,7 +157,7 @@ def geometry_of(prior: LatentPrior) -> Geometry:
                     loadings = block.modes[:, inside] * block.sd[:, None]  # type: ignore[index]
                     loadings /= np.linalg.norm(loadings, axis=0).clip(1e-300)
                     smooth.append((block.columns[inside], *principal_axes(loadings)))
-    parts, room = [], _MOST_ONE_BY_ONE
+    parts, room, is_single = [], _MOST_ONE_BY_ONE, len(groups) > _MOST_IN_DOUBLE
     for columns, size, modes in smooth:
         powers, count = np.array(_POWERS), len(size)
         alone[columns] = False
@@ -152,12 +168,13 @@ def geometry_of(prior: LatentPrior) -> Geometry:
         # Each band has unit variance under the prior.
         bands = size[:count] ** (2 * powers[:, None])
         bands /= bands @ size[:count, None] ** 2
-        kept = modes[:count].astype(np.float32 if modes.size > _LARGE else float)
-        parts.append(Part(int(groups[columns[0]]), columns, kept, bands))
+        order = np.argsort(columns)
+        kept = modes[:count].astype(np.float32 if is_single else float, copy=False).take(order, 1)
+        parts.append(Part(int(groups[columns[0]]), columns[order], kept, bands))
     for group in np.unique(groups[alone]):
         columns = np.flatnonzero(alone & (groups == group))
         parts.append(Part(int(group), columns, None, np.full((1, len(columns)), 1 / len(columns))))
-    return Geometry(parts, groups, sd)
+    return Geometry(parts, groups, sd, is_single)
 
 
 def _field_modes(points: Floats) -> tuple[Floats, Floats]:
@@ -169,7 +186,7 @@ def _field_modes(points: Floats) -> tuple[Floats, Floats]:
     sd, vectors = np.sqrt(variance[::-1].clip(1e-6)), vectors[:, ::-1]
     if is_whole:
         return sd, vectors.T
-    loadings = np.empty((_MOST_MODES, len(points)))
+    loadings = np.empty((_MOST_MODES, len(points)), precision_for(len(points)))
     for part in in_parts(len(points), 5000):
         covariance = np.exp(-scipy.spatial.distance.cdist(landmarks, points[part]))
         loadings[:, part] = (vectors[:, :_MOST_MODES] / sd[:_MOST_MODES]).T @ covariance
@@ -177,7 +194,16 @@ def _field_modes(points: Floats) -> tuple[Floats, Floats]:
 
 
 def _terms(part: Part, standard: Floats, localization: Floats | None) -> Floats:
-    rows = standard[:, part.columns]
-    if localization is not None:
-        rows *= localization[part.columns]
-    return rows if part.modes is None else rows.astype(part.modes.dtype, copy=False) @ part.modes.T
+    if part.modes is None:
+        rows = standard[:, part.place]
+        return rows if localization is None else rows * localization[part.place]
+    terms = np.zeros((len(standard), len(part.modes)), part.modes.dtype)
+    # In parts, since every thread would hold a copy of the runs.
+    for some in in_parts(len(part.columns), 5000):
+        columns = part.columns[some]
+        place = slice(columns[0], columns[-1] + 1) if isinstance(part.place, slice) else columns
+        rows = (
+            standard[:, place] if localization is None else standard[:, place] * localization[place]
+        )
+        terms += rows.astype(terms.dtype, copy=False) @ part.modes[:, some].T
+    return terms

@@ -15,10 +15,6 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from .kernel.function import Kernel, slack_for_outliers
 
-Linearize = Callable[[Ints, Floats], tuple[Floats, Floats]]
-"""From some of the served realizations, by position, and their features, to their eta and its
-slope along each direction: (realizations, terms) and (realizations, terms, directions)."""
-
 
 @dataclass(frozen=True)
 class PatchRuns:
@@ -38,18 +34,17 @@ class PatchRuns:
         """B, the covariance of the terms for each unit of the kernel."""
         return self.eta.T @ self.inverse @ self.eta / len(self.eta)
 
-    def variance(self, features: Floats) -> Floats:
-        """What the runs leave of the kernel's variance at each row."""
-        cross = self.covariance(features)
-        own = np.sum(features**2, axis=1) + self.kernel(*np.zeros((3, 1)))[0, 0]
-        return (own - np.sum(cross @ self.inverse * cross, axis=1)).clip(0)
+    @cached_property
+    def held_out(self) -> Floats:
+        """The kernel's error in eta at each run, when that run alone is left out."""
+        return self.inverse @ self.eta / self.inverse.diagonal()[:, None]
 
-    def doubt(self, features: Floats) -> Floats:
-        """The variance at each row, over that of a recent run when it is held out."""
-        return (self.variance(features) + self.kernel.nugget) / self._usual_variance
+    def probe(self, features: Floats) -> "Probe":
+        return Probe(self, features)
 
     @cached_property
-    def _usual_variance(self) -> float:
+    def usual_variance(self) -> float:
+        """Of a recent run, when it is held out."""
         _, own, counts = np.unique(self.realizations, return_inverse=True, return_counts=True)
         alone = self.recent & (counts[own] == 1)
         return float(np.median(1 / self.inverse.diagonal()[alone if alone.any() else self.recent]))
@@ -65,9 +60,9 @@ class PatchRuns:
     def squares(self) -> Floats:
         return self.gram.diagonal().copy()
 
-    def covariance(self, features: Floats) -> Floats:
-        """k(x, runs)."""
-        return self.kernel(self.products(features), np.sum(features**2, axis=1), self.squares)
+    def combined(self, weights: Floats) -> Floats:
+        """Sums of the runs' features, one for each row of weights."""
+        return weights.astype(self.features.dtype) @ self.features
 
     @cached_property
     def slack(self) -> Floats:
@@ -87,6 +82,54 @@ class PatchRuns:
         return self.kernel.inverse(self.gram)
 
 
+@dataclass(frozen=True)
+class Probe:
+    """Rows of features, set against the runs once for all kinds."""
+
+    runs: PatchRuns
+    features: Floats
+
+    @cached_property
+    def inner(self) -> Floats:
+        """Their products with the runs."""
+        return self.runs.products(self.features)
+
+    @cached_property
+    def squares(self) -> Floats:
+        return np.einsum("ij,ij->i", self.features, self.features, dtype=float)
+
+    @cached_property
+    def radial(self) -> Floats:
+        return self.runs.kernel.radial(self.inner, self.squares, self.runs.squares)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """k(x, runs)."""
+        return self.runs.kernel.joined(self.inner, self.radial)
+
+    @property
+    def pull(self) -> Floats:
+        """d k(x, run) / dx = run + pull * (run - x)."""
+        kernel, radial = self.runs.kernel, self.radial
+        return kernel.amplitude / kernel.length**2 * radial * radial * radial
+
+    @property
+    def variance(self) -> Floats:
+        """What the runs leave of the kernel's variance at each row."""
+        own = self.runs.kernel.joined(self.squares, np.ones(1))
+        return (own - np.vecdot(self.covariance @ self.runs.inverse, self.covariance)).clip(0)
+
+    @property
+    def doubt(self) -> Floats:
+        """That variance, over the one of a recent run when it is held out."""
+        return (self.variance + self.runs.kernel.nugget) / self.runs.usual_variance
+
+
+Served = Callable[[Ints, Probe], tuple[Floats, Floats]]
+"""From some of the served realizations, by position, and their features, to their eta and its
+slope along each direction: (realizations, terms) and (realizations, terms, directions)."""
+
+
 class Fit(Protocol):
     """One kind's fit to one patch."""
 
@@ -94,16 +137,16 @@ class Fit(Protocol):
     def errors(self) -> Floats:
         """In eta, of each run, by a fit that saw no run of its realization."""
 
-    def predict(self, features: Floats) -> Floats:
+    def predict(self, at: Probe) -> Floats:
         """Eta, one row for each row of features."""
 
-    def slopes(self, features: Floats) -> Floats:
+    def slopes(self, at: Probe) -> Floats:
         """d eta / d features, averaged over the rows: (terms, features)."""
 
-    def serve(self, realizations: Ints, anchored: bool, directions: Floats) -> Linearize:
+    def serve(self, realizations: Ints, anchored: bool, directions: Probe) -> Served:
         """Gives each realization a fit that did not learn from its own prior draw, so that the
         ensemble cannot collapse onto the directions that it happened to sample. `anchored` says
-        that only differences will be used; `directions` are rows of features."""
+        that only differences will be used."""
 
 
 Train = Callable[[list[PatchRuns], bool, np.random.Generator], Sequence[Fit]]

@@ -79,11 +79,11 @@ def localize(
     unseen = np.isin(runs.realizations, np.unique(runs.realizations[runs.recent])[3::4][:30])
     rows = evenly(np.flatnonzero(regular & ~unseen), _MOST_LOCALIZING_RUNS)
     standard, outputs = standard[rows], runs.outputs[rows]
-    inverse = plain_inverse(geometry, standard, tuning)
+    plain = _normalized(Features(geometry, tuning.weights), standard)
+    inverse = tuning.kernel.inverse(_gram(plain[1]))
     errors = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
     basis = patched_basis(runs.outputs, errors, noise_sd, geometry.width)
     signals = basis.project(outputs) * basis.sd
-    plain = _normalized(Features(geometry, tuning.weights), standard)
     patches = in_parallel(
         lambda signal: _localize_patch(*plain, inverse, tuning.kernel, standard, signal),
         [signals[:, span] for span, _ in basis.spans()],
@@ -109,14 +109,15 @@ def _localize_patch(
     """
     geometry, groups = features.geometry, features.geometry.groups
     owners = np.concatenate([np.full(part.bands.shape[1], part.group) for part in geometry.parts])
-    expected = np.bincount(owners, np.sum(inputs * (inverse @ inputs), axis=0), groups.max() + 1)
+    explained = np.sum(inputs * (inverse.astype(inputs.dtype) @ inputs), axis=0)
+    expected = np.bincount(owners, explained, groups.max() + 1)
     # Weak terms count too, as far as they rise above 3 noise sd: they inform other parameters. A
     # power of 1 would give all the same say, and 0 would leave it to the strongest.
     signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 3) ** 0.7
     for step in range(_STEPS):
         if step:
             inverse = kernel.inverse(_gram(inputs))
-        coefficients = (inverse @ signals[:, :_TERMS]).T @ inputs
+        coefficients = (inverse @ signals[:, :_TERMS]).T.astype(inputs.dtype) @ inputs
         found = np.bincount(owners, np.sum(coefficients**2, axis=0), len(expected))
         by_group = found / expected.clip(1e-300) * expected.sum() / max(found.sum(), 1e-300)
         slopes = _smoothed(geometry, np.sum(features.pull_back(coefficients) ** 2, axis=0))

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,6 +6,7 @@ from hypothesis import strategies as st
 from pestpp_surrogate import InputError
 from pestpp_surrogate.pest.templates import (
     FieldError,
+    Template,
     format_as_pestpp,
     format_number,
     read_template,
@@ -93,3 +95,16 @@ def test_faulty_templates_are_refused(toy, text, message):
     toy.put("model.tpl", text)
     with pytest.raises(InputError, match=message):
         toy.case()
+
+
+def test_a_whole_template_holds_what_each_field_would_alone():
+    rng, count = np.random.default_rng(0), 20_000
+    values = rng.choice([-1, 1], count) * 10 ** rng.uniform(-14, 14, count)
+    values[::3] = [float(f"{value:.{rng.integers(6)}e}") for value in values[::3]]
+    values[1::50], values[2::50] = 0.0, 10.0 ** rng.integers(-120, 120, count // 50) * (1 - 1e-9)
+    widths = rng.integers(9, 30, count).tolist()
+    template = Template("%s\n" * count, ["p"] * count, widths, "utf-8")
+    fields = template.fill(values).decode().splitlines()
+    assert list(map(len, fields)) == widths
+    alone = [format_number(value, width) for value, width in zip(values, widths, strict=True)]
+    np.testing.assert_allclose(np.array(fields, float), np.array(alone, float), rtol=1e-15)

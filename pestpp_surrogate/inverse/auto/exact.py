@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats, evenly
+from ...arrays import Floats, evenly, in_parts
 from ...surrogate.features import FEW_PARAMETERS
 from ..failures import FailureMap
 from ..method import Delivery, Outcome, Position, Round, Standing, Verdict
@@ -78,9 +78,13 @@ class _SurrogateMisfit:
     def predict(self, values: Floats) -> tuple[Floats, Floats]:
         """Eta, and s."""
         (patch,) = self._stepper.surrogate.patches
-        features = patch.features(self._stepper.surrogate.standardized(values))
-        doubt = patch.runs.doubt(features).clip(max=np.inf if self._scouts else _MOST_DOUBT)
-        return patch.blend(lambda fit: fit.predict(features)), doubt
+        standard, found = self._stepper.surrogate.standardized(values), []
+        # In parts that stay in the processor's cache.
+        for part in in_parts(max(len(values), 1), 200):
+            at = patch.probe(standard[part])
+            found.append(np.c_[patch.predict(at), at.doubt])
+        both = np.vstack(found)
+        return both[:, :-1], both[:, -1].clip(max=np.inf if self._scouts else _MOST_DOUBT)
 
 
 def samples(

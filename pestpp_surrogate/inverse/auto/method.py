@@ -89,8 +89,9 @@ class Auto:
     ) -> Stepper:
         """Trains on `runs` of the weighted outputs, and learns the model's error."""
         data, tuning = problem.data, last.tuning if last else None
+        known = data.outputs(data.weighted)
         surrogate = train(
-            problem.geometry, runs, data.outputs(data.weighted), self.kinds, rng, tuning
+            problem.geometry, runs, known, self.kinds, rng, start=tuning, sparing=True
         )
         log.info("Trained on %d runs.", len(surrogate.runs))
         linear = linearize(problem.prior, surrogate, surrogate.weighted)
@@ -138,7 +139,7 @@ class Auto:
 
 def _given_failures(problem: Problem, history: History) -> Problem:
     """Centring the draws that are left would push them back to where the others failed."""
-    return replace(problem, is_centred=False) if len(history.failed) > 1 else problem
+    return problem.centred(False) if len(history.failed) > 1 else problem
 
 
 def _minimized(

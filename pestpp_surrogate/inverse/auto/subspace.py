@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints, evenly, in_parts, precision_for
+from ...arrays import Floats, Ints, evenly, in_parts
 from ...prior.expansion import principal_axes
-from ...surrogate.blend import Surrogate
-from ...surrogate.kind import Linearize
+from ...surrogate.blend import Linearize, Surrogate
+from ...surrogate.kind import Probe
 from ..likelihood import Terms
 from ..problem import Draws, OwnBounds, Problem
 
@@ -33,7 +33,7 @@ def informed_axes(
         return np.eye(prior.terms)[~prior.frozen]
     slope = _mean_slope(problem, prior.covariance.expand(start[:50]))
     recent = evenly(np.flatnonzero(runs.recent), 24)
-    rows = np.empty((2, len(data.matrix), prior.terms), precision_for(prior.terms))
+    rows = np.empty((2, len(data.matrix), prior.terms), surrogate.geometry.precision)
     for at, found in enumerate(rows):
         slopes = surrogate.slopes(runs.values[recent[at::2]])
         slopes *= slope
@@ -79,7 +79,7 @@ class Subspace:
     changes: Floats
     """The scores at the start, and their change along each axis."""
     bounds: OwnBounds | None
-    along: list[Floats]
+    along: list[Probe]
     served: Linearize
     """The surrogate of each realization, from its parameter values."""
     by_parameter: bool
@@ -97,7 +97,7 @@ class Subspace:
         anchored: bool,
     ) -> "Subspace":
         prior = problem.prior
-        small = precision_for(len(prior.groups))
+        small = surrogate.geometry.precision
         scores, changes = (
             np.empty((len(rows), len(prior.groups)), small) for rows in (start, axes)
         )

@@ -108,8 +108,5 @@ def _unexplored(explained: Explained, surrogate: Surrogate) -> Floats:
     moves = prior.covariance.anomalies(latent) * prior.linearized()[1]
     standard = surrogate.standardized(surrogate.centre + moves)
     return scipy.linalg.block_diag(
-        *(
-            patch.runs.signal * patch.runs.variance(patch.features(standard)).mean()
-            for patch in surrogate.patches
-        )
+        *(patch.runs.signal * patch.probe(standard).variance.mean() for patch in surrogate.patches)
     )

@@ -29,10 +29,20 @@ class Kernel:
 
     def __call__(self, inner: Floats, left: Floats, right: Floats) -> Floats:
         """From inner products, and the squared lengths of their left and right vectors."""
-        return inner + self.amplitude * self.radial(inner, left, right) + CONSTANT
+        return self.joined(inner, self.radial(inner, left, right))
+
+    def joined(self, inner: Floats, radial: Floats) -> Floats:
+        total = inner + self.amplitude * radial
+        total += CONSTANT
+        return total
 
     def radial(self, inner: Floats, left: Floats, right: Floats) -> Floats:
-        return 1 / np.sqrt(1 + (left[:, None] + right - 2 * inner).clip(0) / self.length**2)
+        # In place, since a sampler spends most of its time here.
+        found = left[:, None] + right
+        found -= 2 * inner
+        np.maximum(found, 0.0, out=found)
+        found += self.length**2
+        return np.divide(self.length, np.sqrt(found, out=found), out=found)
 
     def inverse(self, gram: Floats, slack: Floats | float = 0.0) -> Floats:
         return self.inverse_and_log_determinant(gram, slack)[0]

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..kind import Linearize, PatchRuns
-from .function import ExactFit, Kernel
+from ..kind import PatchRuns, Probe, Served
+from .function import ExactFit
 
 
 @dataclass(frozen=True)
@@ -29,45 +29,31 @@ class KernelFit:
     def errors(self) -> Floats:
         return self._exact.errors
 
-    @property
-    def _kernel(self) -> Kernel:
-        return self.runs.kernel
+    def predict(self, at: Probe) -> Floats:
+        return at.covariance @ self._exact.coefficients
 
-    def predict(self, features: Floats) -> Floats:
-        return self.runs.covariance(features) @ self._exact.coefficients
+    def slopes(self, at: Probe) -> Floats:
+        coefficients, pull = self._exact.coefficients, at.pull
+        towards_runs = self.runs.combined(coefficients.T * (1 + pull.mean(axis=0)))
+        by_row = ((pull @ coefficients).T / len(pull)).astype(at.features.dtype)
+        return towards_runs - by_row @ at.features
 
-    def slopes(self, features: Floats) -> Floats:
-        runs = self.runs
-        pull = self._pull(runs.products(features), np.sum(features**2, axis=1))
-        by_run = self._exact.coefficients.T * (1 + pull.mean(axis=0))
-        return by_run @ runs.features - (pull @ self._exact.coefficients).T @ features / len(
-            features
-        )
-
-    def serve(self, realizations: Ints, anchored: bool, directions: Floats) -> Linearize:
-        runs = self.runs
+    def serve(self, realizations: Ints, anchored: bool, directions: Probe) -> Served:
         coefficients = np.array(
             [self._exact.without(number, anchored).T for number in realizations]
         )
-        run_by_direction = runs.products(directions).T
+        run_by_direction = directions.inner.T
 
-        def linearize(rows: Ints, features: Floats) -> tuple[Floats, Floats]:
-            own = coefficients[rows]
-            inner, squares = runs.products(features), np.sum(features**2, axis=1)
-            eta = np.matvec(own, self._kernel(inner, squares, runs.squares))
-            pull = self._pull(inner, squares)
+        def linearize(rows: Ints, at: Probe) -> tuple[Floats, Floats]:
+            own, pull = coefficients[rows], at.pull
+            eta = np.matvec(own, at.covariance)
             by_run = (own * (1 + pull)[:, None]).reshape(-1, len(run_by_direction))
             jacobian = (by_run @ run_by_direction).reshape(*eta.shape, -1)
-            jacobian -= np.matvec(own, pull)[..., None] * (features @ directions.T)[:, None]
+            along = at.features @ directions.features.T
+            jacobian -= np.matvec(own, pull)[..., None] * along[:, None]
             return eta, jacobian
 
         return linearize
-
-    def _pull(self, inner: Floats, squares: Floats) -> Floats:
-        """d k(x, run) / dx = run + pull * (run - x)."""
-        kernel = self._kernel
-        radial = kernel.radial(inner, squares, self.runs.squares)
-        return kernel.amplitude / kernel.length**2 * radial * radial * radial
 
 
 def fit_kernels(patches: list[PatchRuns], alone: bool, rng: np.random.Generator) -> list[KernelFit]:

@@ -1,5 +1,7 @@
 """Trains the members of an ensemble together, as one batch, with TensorFlow."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...arrays import Floats
@@ -16,6 +18,18 @@ _LEARNING_RATE = 0.05
 """In units of sigma_theta; it rises over 30 steps, then falls to zero along a cosine."""
 
 
+@dataclass(frozen=True)
+class _Members:
+    """What a batch of them is trained on."""
+
+    inputs: Floats
+    targets: Floats
+    """Each member's own: eta + alpha."""
+    anchors: list[Floats]
+    """beta, for each layer."""
+    loss: Loss
+
+
 def train(
     inputs: Floats,
     targets: Floats,
@@ -24,14 +38,21 @@ def train(
     width: int,
     steps: int,
     rng: np.random.Generator,
+    polish: bool = True,
 ) -> Networks:
-    """Adam on all weights, between two exact solves for the last layer, in which the loss is
-    quadratic."""
+    """Adam on all weights, from an exact solve for the last layer, in which the loss is quadratic.
+    To `polish` is to solve for it once more at the end."""
     trained = []
     for first in range(0, len(loss.rows), _MEMBERS_PER_CALL):
         chosen = slice(first, first + _MEMBERS_PER_CALL)
         batch = Loss(*(field[chosen] for field in vars(loss).values()))
-        trained.append(_train_batch(inputs, targets, batch, width, steps, rng))
+        layers, anchors, perturbed = _first_layers(inputs, targets, batch, width, rng)
+        members = _Members(inputs, perturbed, anchors, batch)
+        layers[2] = _solve_last_layer(layers, members)
+        layers = _descend(layers, members, steps, rng)
+        if polish:
+            layers[2] = _solve_last_layer(layers, members)
+        trained.append(layers)
     return Networks(*(np.concatenate(layers) for layers in zip(*trained, strict=True)))
 
 
@@ -46,14 +67,11 @@ def _forward(layers: list[Tensor], inputs: Tensor) -> Tensor:
     return _affine(tf.concat([hidden, inputs], axis=2), layers[2])
 
 
-def _train_batch(
-    inputs: Floats,
-    targets: Floats,
-    loss: Loss,
-    width: int,
-    steps: int,
-    rng: np.random.Generator,
-) -> list[Floats]:
+def _first_layers(
+    inputs: Floats, targets: Floats, loss: Loss, width: int, rng: np.random.Generator
+) -> tuple[list[Floats], list[Floats], Floats]:
+    """Also their anchors, and each member's targets."""
+
     def normal(sd: Floats, shape: tuple[int, ...]) -> Floats:
         return rng.standard_normal((len(sd), *shape), np.float32) * sd.astype(np.float32)
 
@@ -69,15 +87,16 @@ def _train_batch(
         np.where(drawn, anchor, normal(weight_sd, shape))
         for anchor, shape in zip(anchors, shapes, strict=True)
     ]
-    layers[2] = _solve_last_layer(layers, anchors[2], inputs, perturbed, loss)
-    layers = _descend(layers, anchors, inputs, perturbed, loss, steps, rng)
-    layers[2] = _solve_last_layer(layers, anchors[2], inputs, perturbed, loss)
-    return layers
+    return layers, anchors, perturbed
 
 
-def _solve_last_layer(
-    layers: list[Floats], anchor: Floats, inputs: Floats, targets: Floats, loss: Loss
-) -> Floats:
+def _solve_last_layer(layers: list[Floats], members: _Members) -> Floats:
+    inputs, targets, anchor, loss = (
+        members.inputs,
+        members.targets,
+        members.anchors[2],
+        members.loss,
+    )
     last = np.empty_like(anchor)
     for member, rows in enumerate(loss.rows):
         hidden = Networks(*layers).take(slice(member, member + 1)).hidden(inputs[rows])[0]
@@ -90,14 +109,9 @@ def _solve_last_layer(
 
 
 def _descend(
-    layers: list[Floats],
-    anchors: list[Floats],
-    inputs: Floats,
-    targets: Floats,
-    loss: Loss,
-    steps: int,
-    rng: np.random.Generator,
+    layers: list[Floats], members: _Members, steps: int, rng: np.random.Generator
 ) -> list[Floats]:
+    inputs, targets, anchors, loss = members.inputs, members.targets, members.anchors, members.loss
     # XLA compiles once per shape: padding lets the rounds of a job share one program.
     runs, outputs = targets.shape[1:]
     extra_runs, extra_outputs = -runs % 1024, -outputs % 64 if outputs > 16 else 16 - outputs

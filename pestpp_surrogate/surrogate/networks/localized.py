@@ -19,7 +19,7 @@ import numpy as np
 from ...arrays import Floats, Ints, Mask
 from ...cores import in_parallel
 from ..kernel.function import CONSTANT, ExactFit, inverse_and_log_determinant
-from ..kind import Linearize, PatchRuns
+from ..kind import PatchRuns, Probe, Served
 from .layers import Loss, Networks
 
 FOLDS = 4
@@ -51,10 +51,6 @@ class NetworkFit:
     gets its fold's h, with a last layer of its own."""
 
     @cached_property
-    def _axes(self) -> Floats:
-        return self.mixing @ self.runs.features
-
-    @cached_property
     def _inputs(self) -> Floats:
         return self.runs.gram @ self.mixing.T
 
@@ -71,25 +67,30 @@ class NetworkFit:
         runs = np.arange(len(self.runs.eta))
         return np.array([fold.errors for fold in self._folds])[self.runs.realizations % FOLDS, runs]
 
-    def predict(self, features: Floats) -> Floats:
-        linear, hidden = (
-            self.runs.products(features) + CONSTANT,
-            self.networks.hidden(features @ self._axes.T),
-        )
-        kernels = linear + self.gain * hidden @ self._hidden.mT
-        return np.mean(kernels @ np.array([fold.coefficients for fold in self._folds]), axis=0)
+    @cached_property
+    def _coefficients(self) -> Floats:
+        """(folds, terms, runs)."""
+        return np.array([fold.coefficients.T for fold in self._folds])
 
-    def slopes(self, features: Floats) -> Floats:
-        coefficients = np.array([fold.coefficients.T for fold in self._folds])
-        folds = np.arange(len(features)) % FOLDS
-        weights = (self.gain * coefficients @ self._hidden)[folds]
-        by_input = self.networks.take(folds).linearize_hidden(features @ self._axes.T, weights)[1]
-        return (
-            coefficients[folds].mean(axis=0) @ self.runs.features
-            + by_input.mean(axis=0) @ self._axes
-        )
+    @cached_property
+    def _last_weights(self) -> Floats:
+        """V of each fold."""
+        return self.gain * self._coefficients @ self._hidden
 
-    def serve(self, realizations: Ints, anchored: bool, directions: Floats) -> Linearize:
+    def predict(self, at: Probe) -> Floats:
+        hidden = self.networks.hidden(at.inner @ self.mixing.T)
+        linear = (at.inner + CONSTANT) @ self._coefficients.mean(axis=0).T
+        return linear + np.mean(hidden @ self._last_weights.mT, axis=0)
+
+    def slopes(self, at: Probe) -> Floats:
+        folds = np.arange(len(at.inner)) % FOLDS
+        _, by_input = self.networks.take(folds).linearize_hidden(
+            at.inner @ self.mixing.T, self._last_weights[folds]
+        )
+        by_run = self._coefficients[folds].mean(axis=0) + by_input.mean(axis=0) @ self.mixing
+        return self.runs.combined(by_run)
+
+    def serve(self, realizations: Ints, anchored: bool, directions: Probe) -> Served:
         runs, folds = self.runs, realizations % FOLDS
         if self.seed is None:
             networks, hidden = self.networks.take(folds), self._hidden[folds]
@@ -104,16 +105,13 @@ class NetworkFit:
         pairs = zip(fits, realizations, strict=True)
         coefficients = np.array([fit.without(number, anchored).T for fit, number in pairs])
         weights = self.gain * coefficients @ hidden
-        linear, input_by_direction = (
-            coefficients @ runs.products(directions).T,
-            self._axes @ directions.T,
-        )
+        linear = coefficients @ directions.inner.T
+        input_by_direction = self.mixing @ directions.inner.T
 
-        def linearize(rows: Ints, features: Floats) -> tuple[Floats, Floats]:
-            eta, by_input = networks.take(rows).linearize_hidden(
-                features @ self._axes.T, weights[rows]
-            )
-            eta += np.matvec(coefficients[rows], runs.products(features) + CONSTANT)
+        def linearize(rows: Ints, at: Probe) -> tuple[Floats, Floats]:
+            inputs = at.inner @ self.mixing.T
+            eta, by_input = networks.take(rows).linearize_hidden(inputs, weights[rows])
+            eta += np.matvec(coefficients[rows], at.inner + CONSTANT)
             return eta, linear[rows] + by_input @ input_by_direction
 
         return linearize
@@ -144,8 +142,10 @@ def fit_networks(
     def fit(task: tuple[PatchRuns, int]) -> NetworkFit:
         runs, seed = task
         variance, vectors = np.linalg.eigh(runs.gram)
-        kept = np.flatnonzero(variance > 1e-9 * variance[-1])[::-1][:INPUTS]
-        mixing = np.zeros((INPUTS, len(variance)))
+        least = max(1e-9, 10 * np.finfo(runs.features.dtype).eps) * variance[-1]
+        kept = np.flatnonzero(variance > least)[::-1]
+        mixing = np.zeros((min(INPUTS, runs.features.shape[1]), len(variance)))
+        kept = kept[: len(mixing)]
         mixing[: len(kept)] = (vectors[:, kept] / np.sqrt(variance[kept])).T
         rows = runs.realizations % FOLDS != np.arange(FOLDS)[:, None]
         networks = _train(runs, runs.gram @ mixing.T, rows, False, np.random.default_rng(seed))
@@ -164,8 +164,7 @@ def _train(
     from . import adam
 
     rows = rows & (runs.slack == 0)
-    held_out = runs.inverse @ runs.eta / runs.inverse.diagonal()[:, None]
-    variance = _ERROR_SHARE * np.mean(held_out**2, axis=0).clip(1e-8)
+    variance = _ERROR_SHARE * np.mean(runs.held_out**2, axis=0).clip(1e-8)
     loss = Loss(
         rows=rows | ~rows.any(axis=1, keepdims=True),
         error_variance=np.tile(variance, (len(rows), 1)),
@@ -173,4 +172,4 @@ def _train(
         randomized=np.full(len(rows), randomized),
     )
     steps = int(np.clip(_STEPS_PER_RUN * len(inputs), _FEWEST_STEPS, _MOST_STEPS))
-    return adam.train(inputs, runs.eta, loss, width=WIDTH, steps=steps, rng=rng)
+    return adam.train(inputs, runs.eta, loss, width=WIDTH, steps=steps, rng=rng, polish=False)
