@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, evenly
+
+_SAMPLED, _FEWEST_SITES = 2000, 4
+"""Outputs of each family, and sites however long their records."""
 
 
 @dataclass(frozen=True)
@@ -25,3 +28,13 @@ class Layout:
 
     def take(self, columns: Ints) -> "Layout":
         return Layout(*(part[columns] for part in vars(self).values()))
+
+    def sample(self) -> Ints:
+        """The outputs of whole sites, taken evenly from each family: enough to learn a few numbers
+        from, at a cost that does not grow with the data."""
+        families, chosen = np.unique(self.families), []
+        for rows in (np.flatnonzero(self.families == family) for family in families):
+            sites = np.unique(self.series[rows])
+            count = max(int(len(sites) * _SAMPLED / len(rows)), _FEWEST_SITES)
+            chosen.append(rows[np.isin(self.series[rows], evenly(sites, count))])
+        return np.sort(np.concatenate(chosen))

@@ -9,7 +9,7 @@ recent runs, and make up E. Whatever needs a posterior many times over rests on 
 error, the back-test, and the worth of data.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..arrays import Floats, Ints, evenly
 from ..prior.expansion import principal_axes
 from ..prior.latent import LatentPrior
 from ..surrogate.blend import Surrogate
+from ..surrogate.localization import witnesses
 from .error.covariance import ErrorCovariance, ResidualLaw
 from .likelihood import Likelihood
 
@@ -40,6 +41,8 @@ class Linearization:
     error_loadings: Floats
     error_variance: Floats
     """E is the square of the one plus the diagonal of the other."""
+    witnessed: Floats
+    """A column for each of a few runs that had no part in G or E: what it holds beside them."""
     axes: Floats
     """The latent direction that each column of G stands for, as rows."""
 
@@ -54,6 +57,7 @@ class Linearization:
             both[: len(self.axes)].T,
             both[len(self.axes) :].T,
             self.error_variance * likelihood.weights**2,
+            likelihood.in_noise(self.witnessed.T).T,
         )
 
 
@@ -65,10 +69,11 @@ class Residuals:
     loadings: Floats
     error_loadings: Floats
     error_variance: Floats
+    witnessed: Floats
+    """What runs of the model itself hold beside G and E, in columns."""
 
     def take(self, rows: np.ndarray) -> "Residuals":
-        parts = (self.values, self.loadings, self.error_loadings, self.error_variance)
-        return Residuals(*(part[rows] for part in parts))
+        return Residuals(*(getattr(self, part.name)[rows] for part in fields(self)))
 
     def widened(self, factor: float) -> "Residuals":
         """With that factor on G G' and E."""
@@ -98,12 +103,16 @@ def _joined(loadings: Floats, error_loadings: Floats, tails: float) -> Floats:
 def linearize(prior: LatentPrior, surrogate: Surrogate, columns: Ints) -> Linearization:
     """`columns` are among the surrogate's outputs."""
     runs, basis, transforms = surrogate.runs, surrogate.basis, surrogate.transforms.take(columns)
-    recent = evenly(np.flatnonzero(runs.recent), _MOST_RUNS)
+    is_witness = witnesses(surrogate.unseen)
+    recent = evenly(np.flatnonzero(runs.recent & ~is_witness), _MOST_RUNS)
     values, transformed = runs.values[recent], runs.outputs[np.ix_(recent, columns)]
     outputs, by_transformed = transforms.backward(transformed), transforms.slope(transformed)
     by_transformed = by_transformed.mean(axis=0)
     loadings, slopes = basis.loadings(columns), surrogate.slopes(values)
-    beyond = transformed - basis.mean[columns] - surrogate.eta[recent] @ loadings.T
+    beyond, witnessed = (
+        runs.outputs[np.ix_(rows, columns)] - basis.mean[columns] - surrogate.eta[rows] @ loadings.T
+        for rows in (recent, np.flatnonzero(is_witness))
+    )
     by_eta = loadings * by_transformed[:, None]
 
     simulated, centre = outputs.mean(axis=0), values.mean(axis=0)
@@ -120,6 +129,7 @@ def linearize(prior: LatentPrior, surrogate: Surrogate, columns: Ints) -> Linear
         by_eta @ (slopes @ axes.T),
         np.c_[by_eta @ (directions * np.sqrt(size.clip(0))), curvature.T / np.sqrt(len(recent))],
         beyond.var(axis=0) * by_transformed**2,
+        (witnessed * by_transformed).T,
         axes,
     )
     return _as_wide_as(found, transforms.backward(runs.outputs[np.ix_(runs.is_prior, columns)]))

@@ -82,7 +82,7 @@ class Data:
 
     def outputs(self, columns: Ints) -> Outputs:
         known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)
-        return Outputs(*known).take(columns)
+        return Outputs(*known, leeway=np.ones(len(self.sd))).take(columns)
 
     def likelihood(self, targets: Floats, normal: Floats) -> Likelihood:
         """Of the weighted outputs, for rows of noisy values of all outputs."""

@@ -24,6 +24,8 @@ _EVERYWHERE = 0.5
 response that the first fit missed can still be learned."""
 _TERMS = 8
 """Leading terms of a patch whose slopes count; later ones are mostly surrogate error."""
+_MOST_WITNESSES, _RUNS_PER_WITNESS = 5, 14
+"""Each is missed by the KL terms, which matters while the runs are few."""
 _SMOOTHING_MODES = 60
 """Squared slopes are noisy, so mode k of their map is damped by exp(-k / this)."""
 
@@ -41,6 +43,13 @@ class Localization:
     patches: list[Patch]
     unseen: Mask
     """Runs that took no part. Only their held-out errors are not flattered by the localization."""
+
+
+def witnesses(unseen: Mask) -> Mask:
+    """The latest few of the `unseen` runs. They have no part in the outputs' KL terms either, so
+    they show what a sound model's data may hold beside those terms."""
+    count = min(len(unseen) // _RUNS_PER_WITNESS, _MOST_WITNESSES)
+    return unseen & (np.cumsum(unseen[::-1])[::-1] <= count)
 
 
 def tune_for_all(
@@ -82,7 +91,7 @@ def localize(
     plain = _normalized(Features(geometry, tuning.weights), standard)
     inverse = tuning.kernel.inverse(_gram(plain[1]))
     errors = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
-    basis = patched_basis(runs.outputs, errors, noise_sd, geometry.width)
+    basis = patched_basis(runs.outputs[~witnesses(unseen)], errors, noise_sd, geometry.width)
     signals = basis.project(outputs) * basis.sd
     patches = in_parallel(
         lambda signal: _localize_patch(*plain, inverse, tuning.kernel, standard, signal),

@@ -21,7 +21,7 @@ _WIDTHS = (0.05, 0.2, 0.7, 2.0)
 """Those tried, as shares of the median distance from the origin: from a logarithm to a slight
 bend."""
 _LEAST_WIDTH = 2.0
-"""In noise sd. The noise is then still Gaussian after the transform."""
+"""In sd of the misses that are allowed, which are then still Gaussian after the transform."""
 _LEAST_GAIN = 0.03
 """The fall in the log of the held-out error that a transform must bring; less may be chance."""
 _WORST_LOSS = 0.2
@@ -102,6 +102,8 @@ class Outputs:
     root: Mask
     free: Mask
     """Those whose transform may be chosen."""
+    leeway: Floats
+    """The factor on the noise's sd by which the likelihood lets each miss its datum."""
 
     def take(self, columns: Ints) -> "Outputs":
         return Outputs(*(part[columns] for part in vars(self).values()))
@@ -134,9 +136,10 @@ def choose_transforms(known: Outputs, outputs: Floats, inverse: Floats, judged: 
     )
     plain, origins, widths, gains = cost(outputs, 0.0), [], [], []
     low, high = np.minimum(low, observed), np.maximum(high, observed)
+    straight = _LEAST_WIDTH * noise_sd * known.leeway[columns]
     for origin in (low, high, 0 * low):
         distance = np.maximum(np.median(np.abs(outputs - origin), axis=0), 0.05 * spread[columns])
-        least_width = np.sqrt(((_LEAST_WIDTH * noise_sd) ** 2 - (target - origin) ** 2).clip(0))
+        least_width = np.sqrt((straight**2 - (target - origin) ** 2).clip(0))
         for share in _WIDTHS:
             width = np.maximum(share * distance, least_width)
             log_slope = -np.log(np.hypot(outputs[judged] - origin, width)).mean(axis=0)

@@ -46,7 +46,7 @@ def test_the_back_test_equals_conditioning_on_the_rest():
     errors, dense, residual = random_law()
     whole, ends = dense + MATRIX @ MATRIX.T, folds_of(LAYOUT).ends
     assert np.array_equal(ends, TIME >= 15)
-    residuals = Residuals(residual, MATRIX, MATRIX[:, :0], np.zeros(240))
+    residuals = Residuals(residual, MATRIX, MATRIX[:, :0], np.zeros(240), MATRIX[:, :0])
     found = back_test(residuals, errors, [ends])
     gain = whole[np.ix_(ends, ~ends)] @ np.linalg.inv(whole[np.ix_(~ends, ~ends)])
     exact = residual[ends] - gain @ residual[~ends]

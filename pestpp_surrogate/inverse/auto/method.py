@@ -89,14 +89,15 @@ class Auto:
     ) -> Stepper:
         """Trains on `runs` of the weighted outputs, and learns the model's error."""
         data, tuning = problem.data, last.tuning if last else None
-        known = data.outputs(data.weighted)
+        error, known = last.model_error if last else ModelError(), data.outputs(data.weighted)
+        if error.covariance is not None:
+            known = replace(known, leeway=np.sqrt(error.covariance.variance))
         surrogate = train(
             problem.geometry, runs, known, self.kinds, rng, start=tuning, sparing=True
         )
         log.info("Trained on %d runs.", len(surrogate.runs))
         linear = linearize(problem.prior, surrogate, surrogate.weighted)
         absent = np.flatnonzero(runs.mostly_missing())
-        error = last.model_error if last else ModelError()
         if len(runs) >= MORE_TO_LEARN * error.runs or not np.array_equal(absent, error.absent):
             error = ModelError(absent=absent, sizes=error.sizes, runs=len(runs))
             error = learn_model_error(data, linear, error) if self.learns_error else error

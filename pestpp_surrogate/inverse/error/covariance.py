@@ -57,7 +57,7 @@ class ErrorCovariance:
         root = scipy.sparse.diags_array(np.sqrt(factor) + 0 * self.white)
         patterns = root @ self.patterns
         patterns.eliminate_zeros()
-        return ErrorCovariance(self.white * factor, patterns)
+        return ErrorCovariance(self.white * factor, patterns if patterns.nnz else patterns[:, :0])
 
     def take(self, rows: np.ndarray) -> "ErrorCovariance":
         return ErrorCovariance(self.white[rows], self.patterns[rows])
@@ -130,6 +130,12 @@ class ResidualLaw:
         outside = (len(residual) - len(squares)) * np.log(factors) + rest / factors
         inside = np.sum(np.log(spread) + squares / spread, axis=2)
         return inside + outside[:, None] + _cost_of(_WIDENINGS)
+
+    @property
+    def leverage(self) -> Floats:
+        """Of each residual on its own fit. The sum is the number of informed directions."""
+        kept = 1 / (1 / self.widening + self.sizes)
+        return (self.solved @ self.axes) * (self.loadings @ self.axes) @ kept
 
     def terms(self, residuals: Floats) -> Floats:
         """The most likely factor on each column of H."""

@@ -109,12 +109,14 @@ def learn_forecast_error(
     # The runs' own scatter is no error of the model.
     misses = _misses(measured, scale, np.where(np.isnan(runs), mean, runs))
     scatter = (misses - misses.mean(axis=0)).T / np.sqrt(len(runs))
-    residuals = Residuals(misses.mean(axis=0), scatter, scatter[:, :0], np.zeros(len(data)))
+    none = scatter[:, :0]
+    residuals = Residuals(misses.mean(axis=0), scatter, none, np.zeros(len(data)), none)
     shapes = shapes_of(
         layout, scale.forward(mean) * scale.size, np.isin(np.arange(len(mean)), data)
     )
-    seen = shapes.at(data)
-    sizes = fit_sizes(residuals, seen, noise, first_sizes(residuals.values, seen, layout))[0]
+    some = layout.take(data).sample()
+    sample, seen = residuals.take(some), shapes.at(data[some])
+    sizes = fit_sizes(sample, seen, noise.take(some), first_sizes(sample.values, seen, layout))
     learned = _everywhere(sizes, shapes, kin, data) * share
     count, is_measured = layout.families.max() + 1, np.isin(layout.series, layout.series[data])
     during, after = _trust(

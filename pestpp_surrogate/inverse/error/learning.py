@@ -22,7 +22,7 @@ from ..layout import Layout
 from ..linearization import Linearization, Residuals
 from ..problem import Data
 from .backtest import preference, scores
-from .covariance import ErrorCovariance
+from .covariance import ErrorCovariance, ResidualLaw
 from .model_error import ModelError
 from .outliers import Outliers, find_outliers
 from .shapes import shapes_of
@@ -37,6 +37,9 @@ that the model misses is no blunder."""
 _UNSEEN = 3.0
 """The factor on Q in the likelihood. The residuals show only the part of a flaw that the parameters
 cannot imitate."""
+_PLIANT = 0.1
+"""Informed directions for each datum, with which parameters take up most of a flaw. Fields have
+about so many, and a few parameters on a long record have a tenth of it."""
 _ONSET = 6
 """The power of the preference for Q. A small share of Q already frees the level of a long record,
 and the fit would drift from that of the user's weights."""
@@ -100,14 +103,17 @@ def _fit(
     """Outliers are sought first, or Q would be sized to cover them, and once more under Q, which
     may explain them."""
     values, noise = residuals.values, Outliers.none(len(simulated)).covariance
-    shapes = shapes_of(layout, simulated, np.ones(len(values), bool))
+    shapes, some = shapes_of(layout, simulated, np.ones(len(values), bool)), layout.sample()
+    sample, seen = residuals.take(some), shapes.at(some)
 
     def fit(outliers: Outliers, sizes: ShapeSizes | None) -> _Found:
-        sound = residuals.law(outliers.covariance).widened(values)
-        sizes = sizes or first_sizes(sound.solve(values[:, None])[:, 0], shapes, whole)
-        sizes, law = fit_sizes(residuals, shapes, outliers.covariance, sizes)
-        gain = law.log_evidence(values) - sound.log_evidence(values)
-        return _Found(outliers, sizes, sizes.covariance(shapes), gain)
+        noise = outliers.covariance.take(some)
+        sound = sample.law(noise).widened(sample.values)
+        sizes = sizes or first_sizes(sound.solve(sample.values[:, None])[:, 0], seen, whole)
+        sizes = fit_sizes(sample, seen, noise, sizes)
+        # A factor for each site would gain by chance, the more so the more sites there are.
+        law = sample.law(noise + replace(sizes, sites=0 * sizes.sites).covariance(seen))
+        return _Found(outliers, sizes, sizes.covariance(shapes), _gain(sample, law, sound))
 
     law = residuals.law(noise, _TAILS)
     outliers = find_outliers(values, law, layout.series)
@@ -122,6 +128,15 @@ def _fit(
         if len(still.rows) < len(outliers.rows):
             return fit(still, found.sizes)
     return found
+
+
+def _gain(residuals: Residuals, flawed: ResidualLaw, sound: ResidualLaw) -> float:
+    """In log evidence, beyond any that the data of a sound model would show. What the surrogate
+    lacks would otherwise pass for an error of the model."""
+    witnessed = residuals.witnessed
+    noisy = (witnessed + sound.draw(witnessed.shape[1], np.random.default_rng(0))).T
+    gains = [flawed.log_evidence(r) - sound.log_evidence(r) for r in (residuals.values, *noisy)]
+    return gains[0] - max([0.0, *gains[1:]])
 
 
 def _share(gain: float, learned: ErrorCovariance) -> float:
@@ -149,14 +164,15 @@ def _allowed(
     factor, gain = residuals.law(noise).noisier(residuals.values)
     plain = noise * factor
     widening = residuals.law(plain).widened(residuals.values).widening
+    sample = residuals.take(some := layout.sample())
     ways = [
-        (residuals, between(0.0)),
-        (residuals, between(1.0)),
-        (residuals.widened(widening), plain),
+        (sample, between(0.0).take(some)),
+        (sample, between(1.0).take(some)),
+        (sample.widened(widening), plain.take(some)),
     ]
-    tempered, structured, freed = scores(ways, layout, noise + learned)
+    tempered, structured, freed = scores(ways, layout.take(some), (noise + learned).take(some))
     if _FAR_BETTER * freed > min(tempered, structured):
-        return share, learned, between(preference(structured, over=tempered) ** _ONSET)
+        return share, learned, between(round(preference(structured, over=tempered) ** _ONSET, 3))
     # The parameters alone predict far better, so it was the prior that was wrong.
     left = ErrorCovariance.independent(np.full(len(tempering), factor - 1))
     share = _share(gain, left)
@@ -168,11 +184,17 @@ def _tempering(
 ) -> Floats:
     """For each family, the variance of the error along the residual that the user's own weights
     leave. For a long record that is about phi per datum, times the readings for which the residual
-    keeps its sign."""
-    law = residuals.law(noise)
-    left = law.solve(np.c_[residuals.values, learned.draw(_DRAWS, np.random.default_rng(0))])
+    keeps its sign. Parameters with many directions leave little of a flaw in the residual, so there
+    the variance along those directions is added."""
+    law, errors = residuals.law(noise), learned.draw(_DRAWS, np.random.default_rng(0))
+    left = law.solve(np.c_[residuals.values, errors])
+    imitated = np.mean(errors * law.explained(errors), axis=1)
+    leverage, directions = law.leverage, ResidualLaw.of(residuals.loadings, noise).leverage
     tempering = np.ones(len(families))
     for rows in (families == family for family in np.unique(families)):
         real, drawn = left[rows, 0], left[rows, 1:]
         tempering[rows] += np.mean((real @ drawn) ** 2) / max(real @ real, 1e-300)
+        pliancy = min(directions[rows].mean() / _PLIANT, 1.0) ** 2
+        along = max(imitated[rows].sum(), 0.0) / max(leverage[rows].sum(), 1e-300)
+        tempering[rows] += _UNSEEN * pliancy * along
     return tempering

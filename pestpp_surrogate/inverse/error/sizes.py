@@ -15,7 +15,7 @@ import scipy.sparse
 from ...arrays import Floats, Ints
 from ..layout import Layout
 from ..linearization import Residuals
-from .covariance import ErrorCovariance, ResidualLaw
+from .covariance import ErrorCovariance
 from .shapes import COUNT, Shapes
 
 _DRAWS, _MOST_STEPS = 64, 8
@@ -53,8 +53,8 @@ def first_sizes(misses: Floats, shapes: Shapes, whole: Layout) -> ShapeSizes:
 
 def fit_sizes(
     residuals: Residuals, shapes: Shapes, noise: ErrorCovariance, sizes: ShapeSizes
-) -> tuple[ShapeSizes, ResidualLaw]:
-    """By Fisher scoring, from these `sizes`; and the law of the residuals under those found."""
+) -> ShapeSizes:
+    """By Fisher scoring, from these `sizes`."""
     layout, table = shapes.layout, sizes.shapes.shape
     by_shape: Any = np.ravel_multi_index(
         (np.r_[shapes.family, layout.families], np.r_[shapes.shape, COUNT + 0 * layout.families]),
@@ -62,7 +62,7 @@ def fit_sizes(
     )
     is_used = np.isin(np.arange(sizes.shapes.size), by_shape).reshape(table)
     by_site = np.r_[shapes.site, layout.series]
-    for steps_left in reversed(range(_MOST_STEPS + 1)):
+    for _ in range(_MOST_STEPS):
         learned = sizes.covariance(shapes)
         law = residuals.law(noise + learned)
         solved = law.solve(np.c_[residuals.values, law.draw(_DRAWS, np.random.default_rng(0))])
@@ -74,11 +74,11 @@ def fit_sizes(
             used = is_used[family]
             moved, promised = _scoring_step(logs[family, used], of_shapes[family, used])
             logs[family, used], gain = moved, gain + promised
-        if gain < _SETTLED or not steps_left:
+        if gain < _SETTLED:
             break
         of_sites = _summed(scores, by_site, len(sizes.sites))
         sizes = ShapeSizes(logs, _site_step(sizes.sites, of_sites, layout.series))
-    return sizes, law
+    return sizes
 
 
 def _site_step(logs: Floats, scores: Floats, sites: Ints) -> Floats:
