@@ -11,7 +11,7 @@ from harness import against_truth, example, markdown, once, prior_runs
 import pestpp_surrogate
 from pestpp_surrogate.freyberg_example.smoother import PROGRAM, run_pestpp_ies
 from pestpp_surrogate.pest.ensembles import read_ensemble
-from pestpp_surrogate.pest.folder import ensemble_files, runs_by_iteration
+from pestpp_surrogate.pest.result_sets import ensemble_files, runs_by_iteration
 
 RUNS = 5000
 SMOOTHER: dict[str, object] = {

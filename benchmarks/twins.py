@@ -11,7 +11,7 @@ from twin_cases import KINDS, build
 import pestpp_surrogate
 from pestpp_surrogate.freyberg_example.smoother import run_pestpp_ies
 from pestpp_surrogate.pest.ensembles import read_ensemble
-from pestpp_surrogate.pest.folder import ensemble_files, runs_by_iteration
+from pestpp_surrogate.pest.result_sets import ensemble_files, runs_by_iteration
 from pestpp_surrogate.report.scores import covered, crps
 
 BUDGET, TRUTHS = 300, (0, 1)

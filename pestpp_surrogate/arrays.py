@@ -39,3 +39,9 @@ def root_of(correlation: Floats) -> Floats:
         except np.linalg.LinAlgError:
             continue
     return np.linalg.cholesky(correlation + ROUNDING_SLACK * np.eye(len(correlation)))
+
+
+def column_sd(rows: Floats, ddof: int = 0) -> Floats:
+    """Without NumPy's copy of the whole."""
+    parts = in_parts(max(rows.shape[1], 1), 10_000)
+    return np.concatenate([rows[:, part].std(axis=0, ddof=ddof, dtype=float) for part in parts])

@@ -8,12 +8,12 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..cores import serial_algebra
 from ..inverse.auto.method import Auto
+from ..inverse.interface import Method
 from ..inverse.layout import Layout
-from ..inverse.method import Method
 from ..inverse.paper import Paper
 from ..inverse.problem import Data, Problem
-from ..pest.budget import default_budget
 from ..pest.control import ControlFile
+from ..pest.ies_runs import default_budget
 from ..pest.noise import Noise
 from ..pest.prior import StatedPrior
 from ..pest.reuse import Reused
@@ -21,10 +21,11 @@ from ..pest.weighting import Weighting
 from ..prior.latent import LatentPrior
 from ..settings import Settings
 from ..stored.surrogate import Saved
-from ..surrogate.blend import KINDS, Surrogate
+from ..surrogate.blend import KINDS, Blend
+from ..surrogate.networks.rkl_dnn import PaperChoices
 from .pool import Pool, build_pool
-from .problem import ErrorSizes, Extras, data_of, error_sizes, layout_of, problem_of
 from .simulator import Simulator
+from .to_arrays import ErrorSizes, Extras, data_of, error_sizes, layout_of, problem_of
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,12 @@ class Case:
     def method(self) -> Method:
         """The one place that knows the methods by name."""
         settings = self.settings
+        choices = PaperChoices(**settings.paper.model_dump())
         methods: dict[str, Method] = {
             "auto": Auto(self.kinds, not settings.weights_as_stated),
-            "paper": Paper(settings.paper),
-            "gaussian": Paper(settings.paper, gaussian_error=True),
-            "de": Paper(settings.paper, randomized=False),
+            "paper": Paper(choices),
+            "gaussian": Paper(choices, gaussian_error=True),
+            "de": Paper(choices, randomized=False),
         }
         return methods[settings.method]
 
@@ -111,7 +113,7 @@ class Case:
         return len(self.prior.labels) if self.settings.supplied_only else None
 
     def saved(
-        self, problem: Problem, weights: Floats, surrogate: Surrogate, realizations: Ints
+        self, problem: Problem, weights: Floats, surrogate: Blend, realizations: Ints
     ) -> Saved:
         pool, space, noise = self.prior, self.prior.space, self.noise
         return Saved(

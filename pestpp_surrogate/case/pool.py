@@ -4,6 +4,7 @@ The pool starts with the ensemble that pestpp-ies would run, goes on with the re
 ensemble, and then draws. A realization's number in it never changes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -157,7 +158,7 @@ def build_pool(
 
 def sampled_space(
     parameters: Parameters,
-    rows: Floats,
+    rows: Sequence[Floats] | Floats,
     clipped: bool,
     held: Ints,
     *,
@@ -166,10 +167,12 @@ def sampled_space(
 ) -> tuple[Space, Completion | None, float]:
     """From native rows; also the completion that was tried, and the share that the rows miss."""
     still = np.union1d(
-        parameters.fixed_that_vary(rows), held[np.ptp(rows[:, held], axis=0) > 0]
+        parameters.fixed_that_vary(rows), held[np.ptp([row[held] for row in rows], axis=0) > 0]
     ).astype(int)
     columns = np.r_[np.setdiff1d(parameters.adjustable, still), still]
-    values = parameters.transform(rows[:, columns], columns)
+    values = np.empty((len(rows), len(columns)))
+    for row, transformed_row in zip(rows, values, strict=True):
+        transformed_row[:] = parameters.transform(row[columns], columns)
     missed = share_missed(values[:, : len(columns) - len(still)])
     completed &= missed > 1e-6
     latent, completion = from_ensemble(

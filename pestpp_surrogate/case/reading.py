@@ -13,19 +13,19 @@ from ..errors import Faults
 from ..pest.control import forecast_names, read_control
 from ..pest.draws import PestStream
 from ..pest.noise import load_noise
+from ..pest.noptmax_zero import forget_unusable_inputs
 from ..pest.prior import load_prior
 from ..pest.result_control import refuse_as_case
 from ..pest.results import is_our_result
 from ..pest.reuse import load_reused
 from ..pest.sections import sections_of
-from ..pest.single_run import forget_unusable_inputs
 from ..pest.weighting import load_weighting
 from ..runs.model import Model, ModelFunction, load_model, narrow_field_notes
 from ..settings import Settings, read_settings
+from .capacity import check_size
 from .case import Case
-from .limits import check_size
-from .problem import load_extras
 from .simulator import Simulator
+from .to_arrays import load_extras
 
 
 @dataclass(frozen=True)

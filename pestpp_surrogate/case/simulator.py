@@ -24,7 +24,7 @@ from ..runs.launchers.sweep.launcher import WAIT, SweepLauncher, check_sweep_fil
 from ..runs.model import Model, ModelFunction
 from ..runs.overdue import check_overdue_options, overdue_notes
 from ..runs.processes import Cancelled
-from ..runs.protocol import Outcome, Request
+from ..runs.protocol import Request, RunOutcome
 from ..runs.rules import stop_code
 from ..runs.store import RunStore
 from ..runs.units import size_text
@@ -194,7 +194,7 @@ class Simulator:
         workspaces = Workspaces(model, self.folder, Path(self.folder.path), self.copies)
         return LocalLauncher(workspaces, self.workers)
 
-    def run_here(self, request: Request, seconds: float) -> Outcome:
+    def run_here(self, request: Request, seconds: float) -> RunOutcome:
         """One run in a copy on this machine, which may well lack the model's programs."""
         assert isinstance(self.model, Model)
         workspaces = Workspaces(self.model, self.folder, Path(self.folder.path), self.copies)
@@ -204,9 +204,9 @@ class Simulator:
             timer.start()
             return workspaces.run(request)
         except Cancelled:
-            return Outcome(failure="it takes far longer than on the worker")
+            return RunOutcome(failure="it takes far longer than on the worker")
         except (SurrogateError, OSError) as error:
-            return Outcome(failure=str(error))
+            return RunOutcome(failure=str(error))
         finally:
             timer.cancel()
             workspaces.kill_all()

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, in_parts
 from ..prior.expansion import principal_axes
-from ..surrogate.blend import Surrogate
+from ..surrogate.blend import Blend
 from ..surrogate.training import FEWEST_RUNS, Runs, Validation
 
 _LEADING = 5
@@ -28,7 +28,7 @@ def share_outside(values: Floats, runs: Runs) -> float:
     return float(is_outside.any(axis=1).mean())
 
 
-def unexplained_share(surrogate: Surrogate, other: Validation | None = None) -> float:
+def unexplained_share(surrogate: Blend, other: Validation | None = None) -> float:
     """The held-out error variance of the weighted outputs, over their variance among the prior
     runs. Each output counts by how far it rises above its noise, up to a
     limit. The errors are the surrogate's, or those of an `other` on the same runs."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, evenly, in_parts
-from ..surrogate.blend import Surrogate
+from ..surrogate.blend import Blend
 from ..surrogate.training import Validation
 from .diagnostics import unexplained_share
 from .error.backtest import Misses, back_test, folds_of
-from .error.covariance import ResidualLaw
+from .error.residual_law import ResidualLaw
+from .interface import Delivery, Method, Resampled
 from .linearization import Residuals, linearize
-from .method import Delivery, Method, Resampled
 from .problem import Problem
 from .rounds import Iteration
 from .spread import lost_beside, lost_to_the_fit
@@ -61,7 +61,7 @@ class BackTest:
 
 
 def gather_evidence(
-    problem: Problem, method: Method, last: Iteration, surrogate: Surrogate
+    problem: Problem, method: Method, last: Iteration, surrogate: Blend
 ) -> tuple[Evidence, BackTest]:
     """`surrogate` is of the weighted outputs, and trained on all runs."""
     delivery, proposal, data = last.delivery, last.round.proposal, problem.data

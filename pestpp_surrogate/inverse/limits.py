@@ -15,8 +15,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from ..arrays import Floats, Ints, Mask, in_parts
-from .error.covariance import ErrorCovariance
 from .error.model_error import ModelError
+from .error.residual_law import ErrorCovariance
 from .linearization import Linearization
 from .problem import Draws, OwnBounds, Problem
 

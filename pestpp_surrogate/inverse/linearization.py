@@ -18,9 +18,9 @@ import scipy.stats
 from ..arrays import Floats, Ints, evenly
 from ..prior.expansion import principal_axes
 from ..prior.latent import LatentPrior
-from ..surrogate.blend import Surrogate
+from ..surrogate.blend import Blend
 from ..surrogate.localization import witnesses
-from .error.covariance import ErrorCovariance, ResidualLaw
+from .error.residual_law import ErrorCovariance, ResidualLaw
 from .likelihood import Likelihood
 
 _MOST_RUNS = 100
@@ -100,7 +100,7 @@ def _joined(loadings: Floats, error_loadings: Floats, tails: float) -> Floats:
     return both @ axes[size > _NEGLIGIBLE_SD * min(size.max(initial=0.0) / 100, 1.0)].T
 
 
-def linearize(prior: LatentPrior, surrogate: Surrogate, columns: Ints) -> Linearization:
+def linearize(prior: LatentPrior, surrogate: Blend, columns: Ints) -> Linearization:
     """`columns` are among the surrogate's outputs."""
     runs, basis, transforms = surrogate.runs, surrogate.basis, surrogate.transforms.take(columns)
     is_witness = witnesses(surrogate.unseen)
@@ -123,14 +123,15 @@ def linearize(prior: LatentPrior, surrogate: Surrogate, columns: Ints) -> Linear
     slopes = prior.covariance.pull_back(slopes)
     axes = principal_axes(slopes)[1]
     size, directions = np.linalg.eigh(surrogate.error_covariance)
+    error_root = directions * np.sqrt(size.clip(0))
     found = Linearization(
-        simulated,
-        simulated + by_eta @ to_prior_mean,
-        by_eta @ (slopes @ axes.T),
-        np.c_[by_eta @ (directions * np.sqrt(size.clip(0))), curvature.T / np.sqrt(len(recent))],
-        beyond.var(axis=0) * by_transformed**2,
-        (witnessed * by_transformed).T,
-        axes,
+        simulated=simulated,
+        prior_mean=simulated + by_eta @ to_prior_mean,
+        loadings=by_eta @ (slopes @ axes.T),
+        error_loadings=np.c_[by_eta @ error_root, curvature.T / np.sqrt(len(recent))],
+        error_variance=beyond.var(axis=0) * by_transformed**2,
+        witnessed=(witnessed * by_transformed).T,
+        axes=axes,
     )
     return _as_wide_as(found, transforms.backward(runs.outputs[np.ix_(runs.is_prior, columns)]))
 

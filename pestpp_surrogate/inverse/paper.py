@@ -11,14 +11,13 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..prior.expansion import Expansion, principal_axes
-from ..settings import PaperSettings
-from ..surrogate.blend import Surrogate
-from ..surrogate.networks.paper import PaperSurrogate, fit_paper
+from ..surrogate.blend import Blend
+from ..surrogate.networks.rkl_dnn import PaperChoices, PaperSurrogate, fit_paper
 from ..surrogate.training import Validation
 from ..surrogate.transforms import Transforms
 from .diagnostics import share_outside
 from .error.model_error import ModelError
-from .method import Delivery, Outcome, Proposal, Round, Situation, Standing, Verdict
+from .interface import Delivery, Outcome, Proposal, Round, Situation, Standing, Verdict
 from .minimize import Loss, Minima, minimize
 from .plan import FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
 from .problem import Draws, Problem
@@ -32,7 +31,7 @@ _MOST_HELD_BACK = 20
 
 @dataclass(frozen=True)
 class Paper:
-    settings: PaperSettings
+    settings: PaperChoices
     randomized: bool = True
     """Whether the networks and the realizations are perturbed."""
     gaussian_error: bool = False
@@ -114,7 +113,7 @@ class Paper:
         return Verdict(standing, Delivery(numbers[kept], values, runs[kept]))
 
     def resample(
-        self, problem: Problem, surrogate: Surrogate, error: ModelError, realizations: Ints
+        self, problem: Problem, surrogate: Blend, error: ModelError, realizations: Ints
     ) -> None:
         return None
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, in_parts, root_of
 from ..prior.latent import LatentPrior
 from ..surrogate.features import Geometry, geometry_of
-from ..surrogate.transforms import Outputs
+from ..surrogate.transforms import KnownOutputs
 from .layout import Layout
 from .likelihood import Likelihood, Terms
 
@@ -59,7 +59,18 @@ class Data:
         count = len(observed)
         unset, none = np.full(count, np.nan), np.zeros(count, bool)
         layout = layout or Layout.unknown(np.zeros(count, int))
-        return cls(observed, sd, layout, unset, unset, [], np.zeros(count), none, none, ~none)
+        return cls(
+            observed,
+            sd,
+            layout,
+            lower=unset,
+            upper=unset,
+            correlated=[],
+            model_error_variance=np.zeros(count),
+            log=none,
+            root=none,
+            free=~none,
+        )
 
     @cached_property
     def weighted(self) -> Ints:
@@ -80,9 +91,9 @@ class Data:
         emphasis = np.broadcast_to(self.emphasis, self.sd.shape)[self.weighted]
         return replace(likelihood, weights=likelihood.weights * emphasis.clip(1, max(most, 1)))
 
-    def outputs(self, columns: Ints) -> Outputs:
+    def outputs(self, columns: Ints) -> KnownOutputs:
         known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)
-        return Outputs(*known, leeway=np.ones(len(self.sd))).take(columns)
+        return KnownOutputs(*known, leeway=np.ones(len(self.sd))).take(columns)
 
     def likelihood(self, targets: Floats, normal: Floats) -> Likelihood:
         """Of the weighted outputs, for rows of noisy values of all outputs."""

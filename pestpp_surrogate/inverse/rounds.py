@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from .history import History, Run
-from .method import Delivery, Method, Outcome, Round, Situation, Standing
+from .interface import Delivery, Method, Outcome, Round, Situation, Standing
 from .plan import FINAL, Resources
 from .problem import Problem
 
@@ -32,7 +32,7 @@ class Runner(Protocol):
         """Those that the user's own rules keep out of this iteration."""
 
 
-class Journal(Protocol):
+class RoundLog(Protocol):
     """Records each round before its runs start, so that a repeated command retraces the same
     job."""
 
@@ -64,7 +64,7 @@ class Iteration:
 
 
 def iterate(
-    method: Method, problem: Problem, start: Start, runner: Runner, journal: Journal
+    method: Method, problem: Problem, start: Start, runner: Runner, journal: RoundLog
 ) -> Iterator[Iteration]:
     """Retraces the recorded rounds, then makes the remaining ones."""
     history, standing = start.history, Standing(retired=start.dropped)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..cores import serial_algebra
 from .history import History, Run
-from .method import Method, Round
+from .interface import Method, Round
 from .plan import Resources
 from .problem import Problem
 from .rounds import Iteration, Start, iterate

@@ -1,9 +1,10 @@
 """Measures whether an ensemble is narrower than its data can account for."""
 
 import numpy as np
+import scipy.stats
 
 from ..arrays import Floats
-from .error.covariance import ResidualLaw
+from .error.residual_law import ResidualLaw
 from .problem import Draws, Problem
 
 
@@ -40,9 +41,10 @@ def lost_to_the_fit(
 def lost_beside(values: Floats, fresh: Floats) -> float:
     """The largest share of a parameter's variance that `fresh` samples have and the `values` lack,
     as when a solution has been lost."""
-    varying = np.ptp(fresh, axis=0) > 0
-    ratios = values.var(axis=0, ddof=1)[varying] / fresh.var(axis=0, ddof=1)[varying]
-    return _beyond_chance(float(ratios.min(initial=1.0)), len(values) / 2)
+    # Without the tails, in which the surrogate's own doubt puts samples that runs would refuse.
+    own, expected = (scipy.stats.iqr(rows, axis=0, rng=(10, 90)) for rows in (values, fresh))
+    ratios = (own[expected > 0] / expected[expected > 0]) ** 2
+    return _beyond_chance(float(ratios.min(initial=1.0)), len(values) / 3)
 
 
 def _beyond_chance(ratio: float, freedom: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..case.problem import layout_of
+from ..case.to_arrays import layout_of
 from ..cores import serial_algebra
 from ..errors import InputError, noted, some
 from ..files import write_text

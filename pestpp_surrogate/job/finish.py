@@ -14,19 +14,19 @@ from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration
 from ..pest.results import Ensemble, Results
 from ..report.checks import Check, Circumstances, trust_checks, verdict
-from ..report.forecasts import ForecastEnsemble
-from ..report.model_error import (
+from ..report.error_report import (
     ErrorReport,
     backtest_sentence,
     backtest_table,
     error_report,
     with_runs,
 )
+from ..report.forecasts import ForecastEnsemble
 from ..report.record import surrogate_text
 from ..stored.surrogate import Saved, write_surrogate
-from ..surrogate.blend import Surrogate, train
+from ..surrogate.blend import Blend, train
 from .fit import measure_fit
-from .forecasts import FEWEST_REAL, Simulated, Wanted, forecast_ensemble
+from .forecast_rows import FEWEST_REAL, Simulated, Wanted, forecast_ensemble
 from .missing import missing_notes
 from .overview import weight_notes
 from .parameter_notes import bound_notes
@@ -122,7 +122,7 @@ def conclude(
     )
 
 
-def _surrogate_of_all_outputs(case: Case, problem: Problem, last: Iteration) -> Surrogate:
+def _surrogate_of_all_outputs(case: Case, problem: Problem, last: Iteration) -> Blend:
     log.info("Training the surrogate of all outputs, to be saved.")
     every = np.arange(len(problem.data.sd))
     runs, known = last.outcome.history.training_runs(every), problem.data.outputs(every)

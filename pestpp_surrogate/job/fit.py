@@ -12,7 +12,7 @@ from ..inverse.likelihood import MISSING_MISFIT
 from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration
 from ..report.checks import RealFit
-from ..report.model_error import ErrorReport
+from ..report.error_report import ErrorReport
 from .prior_runs import PriorRuns
 
 _FAR_BELOW, _FEWEST_FOR_FAR_BELOW = 0.3, 20

@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..case.case import Case
 from ..cores import serial_algebra
 from ..errors import SurrogateError
-from ..inverse.method import Outcome
+from ..inverse.interface import Outcome
 from ..inverse.rounds import Iteration, Start, iterate
 from ..runs.manager import RunManager
 from ..stored.journal import FirstRound, Journal
@@ -94,8 +94,9 @@ def _shown(
             _report_training_only(case, weights, number, last.outcome)
         else:
             shown = last.delivery
-            reason = "fits far worse than the rest, or than was foreseen"
-            left_out.add(number, case.prior.labels_of(shown.left_out), reason)
+            astray, refused = map(case.prior.labels_of, (shown.left_out, shown.refused))
+            left_out.add(number, astray, "fits far worse than the rest")
+            left_out.add(number, refused, "fits worse in the model than the surrogate foresaw")
         spent = manager.store.launches(up_to=(manager.job, number))
         if shown is None:
             files.repeat_prior(number, weights, spent)
@@ -117,8 +118,8 @@ def _shown(
 def _report_training_only(case: Case, weights: Floats, number: int, outcome: Outcome) -> None:
     outputs = [outcome.history[run].outputs for run in outcome.usable.values()]
     phi = np.median(phi_of(case, weights, np.array(outputs))) if outputs else np.nan
-    found = f"fit no better than earlier ones (median phi {phi:.4g})" if outputs else "all failed"
-    log.info("Iteration %d: its runs %s, so its files repeat the last ensemble.", number, found)
+    found = f"(median phi {phi:.4g}) go to train the surrogate" if outputs else "all failed"
+    log.info("Iteration %d: its runs %s. The ensemble stays as it was:", number, found)
 
 
 def _verified(

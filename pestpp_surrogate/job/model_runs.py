@@ -13,6 +13,7 @@ from ..inverse.history import Run
 from ..pest.weighting import bad_realizations
 from ..runs.manager import RunManager
 from ..runs.screening import nonsense
+from ..stored.runs import StoredRun
 
 log = logging.getLogger(__name__)
 ALL_MISSING = "every weighted output is dry, missing or nonsense"
@@ -32,23 +33,15 @@ class LeftOut:
             log.warning("Left out of iteration %d (%s): %s.", iteration, reason, some(labels))
 
 
-def launch(
-    manager: RunManager,
-    left_out: LeftOut,
-    labels: list[str],
-    rows: Floats,
-    iteration: int,
-    allowed: int,
-    in_budget: bool = True,
+def outputs_of(
+    found: list[StoredRun | None], iteration: int, left_out: LeftOut
 ) -> tuple[list[Floats | None], Mask]:
-    """Each row's outputs, or None, and whether it has been launched."""
-    found = manager.run(labels, rows, iteration, allowed, in_budget)
+    """Each run's outputs, or None, and whether it has been launched. Failures are listed."""
     for run in found:
         if run and run.failure:
             left_out.add(iteration, [run.label], run.failure, announce=False)
-    return [run.outputs if run else None for run in found], np.array(
-        [bool(run) for run in found], bool
-    )
+    is_launched = np.array([bool(run) for run in found], bool)
+    return [run.outputs if run else None for run in found], is_launched
 
 
 def screen(
@@ -134,9 +127,8 @@ class StoreRunner:
     ) -> tuple[list[Run], Ints]:
         case, left_out = self._case, self._left_out
         labels, rows = case.prior.labels_of(realizations), case.prior.space.native(values)
-        outputs, launched = launch(
-            self._manager, left_out, labels, rows, iteration, allowed, in_budget
-        )
+        found = self._manager.run(labels, rows, iteration, allowed, in_budget)
+        outputs, launched = outputs_of(found, iteration, left_out)
         usable = screen(case, self._weights, self._reference, outputs)
         left_out.add(iteration, list_unusable(labels, outputs, usable), ALL_MISSING)
         runs = [

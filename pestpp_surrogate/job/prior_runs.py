@@ -18,7 +18,7 @@ from ..runs.manager import RunManager
 from ..stored.journal import FirstRound
 from ..surrogate.training import FEWEST_RUNS
 from .missing import unmeasured, unmeasured_notes
-from .model_runs import ALL_MISSING, LeftOut, launch, list_unusable, ruled_out, screen
+from .model_runs import ALL_MISSING, LeftOut, list_unusable, outputs_of, ruled_out, screen
 from .result_files import ResultFiles, ensemble_of, phi_of
 from .resume import earlier_runs
 
@@ -132,9 +132,8 @@ def _gather(
         names, rows = pool.labels_of(new), pool.native(new)
         for row, label in zip(rows, names, strict=True):
             row[:] = store.row(own[label]) if label in own else row
-        found, launched = launch(
-            manager, left_out, names, rows, 0, allowed - (manager.launched - before)
-        )
+        stored = manager.run(names, rows, 0, allowed - (manager.launched - before))
+        found, launched = outputs_of(stored, 0, left_out)
         for label, number, row, outputs in zip(names, new.tolist(), rows, found, strict=True):
             add(label, number, row, outputs, True)
         taken = np.union1d(taken, new[launched])

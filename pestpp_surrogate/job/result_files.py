@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..case.case import Case
 from ..inverse.history import History
-from ..inverse.method import Delivery
+from ..inverse.interface import Delivery
 from ..pest.results import Ensemble, Results
 
 log = logging.getLogger(__name__)

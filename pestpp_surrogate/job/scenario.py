@@ -12,13 +12,13 @@ from ..case.simulator import Simulator
 from ..errors import Faults, InputError, SurrogateError
 from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import read_ensemble, write_ensemble
-from ..pest.folder import ensemble_files, is_unfinished, refuse_replaced
 from ..pest.prior import parameter_rows
+from ..pest.result_sets import ensemble_files, is_unfinished, refuse_replaced
 from ..runs.fingerprint import digest
 from ..runs.model import load_model
 from ..settings import ours, read_settings
 from ..text import control_path
-from .scenario_forecasts import report_forecasts
+from .scenario_forecasts import limits_of, report_forecasts
 from .session import open_session
 
 log = logging.getLogger(__name__)
@@ -49,6 +49,8 @@ def run_scenario(
     ]
     simulator = Simulator(control, settings, model, control.parameters, varying, [])
     simulator.check(faults)
+    with faults.gathering():
+        limits_of(control, settings)
     faults.stop_if_any()
 
     labels = list(table.index)

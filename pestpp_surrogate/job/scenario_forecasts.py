@@ -8,23 +8,29 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from ..case.problem import layout_of
+from ..case.to_arrays import layout_of, limits_by_name
 from ..cores import serial_algebra
 from ..inverse.problem import Data
 from ..pest.control import ControlFile, forecast_names
 from ..pest.ensembles import read_ensemble, write_ensemble
-from ..pest.folder import ensemble_files
 from ..pest.observations import Observations
 from ..pest.prior import parameter_rows
+from ..pest.result_sets import ensemble_files
 from ..report.flags import without_flagged_outputs
 from ..report.forecasts import forecasts_text
 from ..report.record import facts
-from ..settings import Settings, ours
+from ..settings import Limit, Settings, ours
 from ..stored.surrogate import Saved, read_surrogate
-from .forecasts import Simulated, Wanted, forecast_ensemble
+from .forecast_rows import Simulated, Wanted, forecast_ensemble
 from .standalone import space_of
 
 log = logging.getLogger(__name__)
+
+
+def limits_of(other: ControlFile, settings: Settings) -> dict[str, Limit]:
+    """Every output of a scenario is a forecast."""
+    every = np.ones(len(other.observations.names), bool)
+    return limits_by_name(other.observations, settings.limits, every)
 
 
 @serial_algebra()
@@ -52,11 +58,7 @@ def report_forecasts(
     )[0]
     path = ours(other.path, ".scenario.forecasts.csv")
     write_ensemble(path, ensemble.labels, ensemble.names, ensemble.rows, missing="")
-    limits = {
-        name: limit
-        for pattern, limit in settings.limits.items()
-        for name in observations.names[observations.matching(pattern)]
-    }
+    limits = limits_of(other, settings)
     if named := list(dict.fromkeys([*forecast_names(other), *limits])):
         log.info("\n%s\n", forecasts_text(ensemble, ensemble.table(named, limits)))
     for sentence in ensemble.sentences(path.name):

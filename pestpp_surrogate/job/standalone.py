@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..case.pool import Space, sampled_space
-from ..case.problem import Extras, data_of, error_sizes, layout_of
+from ..case.to_arrays import Extras, data_of, error_sizes, layout_of
 from ..errors import Faults, InputError, refuse
 from ..inverse.auto.method import Auto
 from ..inverse.problem import Measurements, Problem
@@ -22,7 +22,7 @@ from ..pest.observations import Observations
 from ..pest.parameters import Parameters
 from ..pest.prior import BASE, parameter_rows
 from ..pest.sections import sections_of
-from ..report.model_error import error_report
+from ..report.error_report import error_report
 from ..stored.surrogate import Saved
 from ..surrogate.blend import KINDS, train
 from ..surrogate.features import geometry_of

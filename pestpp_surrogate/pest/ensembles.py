@@ -62,15 +62,20 @@ def labelled(
     return pd.DataFrame(values, index=index, columns=columns, copy=False)
 
 
-def columns_of(ensemble: pd.DataFrame, names: pd.Index, where: object, what: str) -> Floats:
-    """The named columns, all of which must be there and finite."""
+def columns_of(
+    ensemble: pd.DataFrame, names: pd.Index, where: object, what: str, *, may_share: bool = False
+) -> Floats:
+    """The named columns, all of which must be there and finite. They are a copy, unless they
+    `may_share` the ensemble's memory."""
     places = ensemble.columns.get_indexer(names)
     transposed = names.isin(ensemble.index).sum() > np.sum(places >= 0)
     remedy = "Its rows hold the names: see ies_csv_by_reals." if transposed else "Add them."
     if not (places >= 0).any() and not transposed:
         remedy = "Its first line must name them, after a first column of realization labels."
     refuse(names[places < 0], where, f"missing {what}", remedy)
-    values = ensemble.to_numpy(float)[:, places]
+    values = ensemble.to_numpy(float)
+    if not (may_share and np.array_equal(places, np.arange(values.shape[1]))):
+        values = values[:, places]
     rows, columns = np.nonzero(~np.isfinite(values))
     refuse(
         (

@@ -67,9 +67,9 @@ class Parameters:
             np.minimum.at(upper, parents, ends[1])
         return lower, upper
 
-    def fixed_that_vary(self, rows: Floats) -> Ints:
+    def fixed_that_vary(self, rows: Iterable[Floats]) -> Ints:
         fixed = self.where("fixed")
-        return fixed[np.ptp(rows[:, fixed], axis=0) > 0]
+        return fixed[np.ptp([row[fixed] for row in rows], axis=0) > 0]
 
     def transform(self, values: Floats, columns: Ints) -> Floats:
         """`values` holds just those columns."""

@@ -22,7 +22,7 @@ _FEWEST_REALIZATIONS = 3
 _CLIPPED_SHARE = 0.25
 """The share of a parameter's draws on its bounds that earns a note. The default prior has 5% there
 if parval1 is central, and this much only if parval1 is in the outer sixth of the range."""
-_COLUMNS_AT_ONCE = 50_000
+_COLUMNS_AT_ONCE = 10_000
 """Of a supplied ensemble, to bound the temporary copy when there are a million parameters."""
 _FILE_ROUNDING = 1e-4
 """The relative difference that writing a value with five or six digits can explain."""
@@ -52,8 +52,8 @@ class StatedPrior:
     clipped: bool
     """Whether realizations are held within the bounds."""
     description: str
-    ensemble: Floats | None = None
-    """The supplied realizations, without a `base` that we added."""
+    ensemble: list[Floats] | None = None
+    """The supplied realizations, without a `base` that we added. They are views of `rows`."""
     gaussian: Gaussian | None = None
     files: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -70,7 +70,7 @@ class StatedPrior:
     @property
     def varying(self) -> Ints:
         """The adjustable parameters, then fixed ones that a supplied ensemble varies."""
-        rows = self.rows[:1] if self.ensemble is None else self.ensemble
+        rows = self.ensemble or self.rows[:1]
         return np.r_[self.parameters.adjustable, self.parameters.fixed_that_vary(rows)]
 
 
@@ -145,7 +145,7 @@ def _supplied(
     )
     parameters = _with_fixed_values(parameters, supplied, source, notes)
 
-    rows, size = supplied, count
+    rows, size, given = supplied, count, list(labels)
     if "ies_num_reals" in options.stated:
         size = min(count, options.count("ies_num_reals"))
         if size < options.count("ies_num_reals"):
@@ -156,7 +156,9 @@ def _supplied(
             labels.remove(BASE)
         rows = np.insert(rows, size - 1, parameters["parval1"], axis=0)
         labels.insert(size - 1, BASE)
-    description = f"{count:,} realizations from {source}"
+    description, own = f"{count:,} realizations from {source}", dict(zip(labels, rows, strict=True))
+    if BASE in given:
+        own[BASE] = supplied[given.index(BASE)].copy()
     return StatedPrior(
         parameters,
         labels,
@@ -164,7 +166,7 @@ def _supplied(
         size=size,
         clipped=clipped,
         description=description,
-        ensemble=supplied,
+        ensemble=[own[label] for label in given],
         files=files,
         notes=notes,
     )

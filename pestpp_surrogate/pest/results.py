@@ -12,11 +12,11 @@ from ..files import PARTIAL_SUFFIX, write_text
 from ..settings import ours
 from .control import ControlFile
 from .ensembles import write_ensemble
-from .folder import RESULT_ENDING
 from .held_files import HeldFiles
 from .parameters import Parameters
 from .prior import BASE
 from .result_control import control_files, is_written_by_us, table_paths
+from .result_sets import RESULT_ENDING
 from .weighting import conflicts
 
 _OWN_ENDING = r"\.(forecasts\.(csv|jcb|bin)|(worth|backtest)\.csv|rei)"

@@ -12,8 +12,8 @@ from ..errors import InputError, noted, refuse, some
 from ..text import locate
 from .control import ControlFile
 from .ensembles import read_input_ensemble
-from .folder import ensemble_files, read_result, stale_iterations
 from .prior import StatedPrior, parameter_rows
+from .result_sets import ensemble_files, read_result, stale_iterations
 from .unsimulated import unsimulated
 
 

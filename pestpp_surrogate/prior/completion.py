@@ -128,7 +128,8 @@ def complete(samples: Floats, groups: Ints, coordinates: Floats, is_fixed: Ints)
     `is_fixed` stay independent of all others."""
     mean, sd = pooled_moments(samples, groups)
     free = np.setdiff1d(np.flatnonzero(sd > 0), is_fixed)
-    scores = samples - samples.mean(axis=0)
+    scores = np.empty(samples.shape, precision_for(samples.shape[1]))
+    np.subtract(samples, samples.mean(axis=0), out=scores)
     scores /= np.where(sd > 0, sd, np.inf)
     scores[:, is_fixed] = 0.0
     held_out = np.arange(len(scores)) % 5 == 4

@@ -129,6 +129,7 @@ def _squared_distances(points: Floats) -> Floats:
 
 
 def _moments(scores: Floats) -> Floats:
+    scores = scores.astype(float, copy=False)
     return scores @ scores.mT / scores.shape[2]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, column_sd
 
 _FEWEST_POOLED = 8
 """A smaller group cannot tell its own scatter from that of chance."""
@@ -12,7 +12,7 @@ def pooled_moments(samples: Floats, groups: Ints) -> tuple[Floats, Floats]:
     """Shrinks both towards those of the group (James and Stein, 1961). Parameters that differ by
     more than chance explains keep their own; the sd of a constant parameter is zero."""
     count = len(samples)
-    mean, sd = samples.mean(axis=0), samples.std(axis=0, ddof=1)
+    mean, sd = samples.mean(axis=0), column_sd(samples, ddof=1)
     sd[sd <= 1e-12 * np.abs(mean)] = 0.0
     for group in np.flatnonzero(np.bincount(groups) >= _FEWEST_POOLED):
         columns = np.flatnonzero((groups == group) & (sd > 0))

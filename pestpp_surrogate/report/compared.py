@@ -9,13 +9,13 @@ import pandas as pd
 
 from ..arrays import Floats, Mask
 from ..pest.control import ControlFile
-from ..pest.folder import is_unfinished
+from ..pest.result_sets import is_unfinished
 from ..pest.validation import held_back
 from ..settings import Settings
 from .flags import without_flagged_obsval
 from .held_back import validation_findings, validation_table
+from .score_tables import findings, forecast_table, group_table, summary_table
 from .sides import OURS, Side, Truth, expected_phi, load_sides
-from .summary import findings, forecast_table, group_table, summary_table
 
 
 @dataclass(frozen=True)

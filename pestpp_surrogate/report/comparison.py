@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,8 +16,8 @@ from ..text import control_path
 from .compared import Compared, load_compared
 from .held_back import VALIDATION, with_validation
 from .page.writing import write_page
+from .score_tables import BY_GROUP, number_text, with_forecast_groups
 from .sides import OURS, load_truth
-from .summary import BY_GROUP, number_text, with_forecast_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,21 +27,31 @@ _MOST_PRINTED_SCORES = {BY_GROUP: 12, VALIDATION: 21}
 _PathLike = str | os.PathLike[str]
 
 
+class _DrawnOnFirstUse:
+    """A field of figures. It may be given what was compared instead, since drawing takes long."""
+
+    def __set__(self, owner: object, given: "dict[str, Figure] | Compared") -> None:
+        vars(owner)["figures"] = given
+
+    def __get__(self, owner: object, kind: type) -> "dict[str, Figure]":
+        if owner is None:
+            raise AttributeError("figures")  # So that the field has no default.
+        if isinstance(given := vars(owner)["figures"], Compared):
+            from .figures import all_figures
+
+            vars(owner)["figures"] = given = all_figures(given)
+        return given
+
+
 @dataclass(frozen=True)
 class Comparison:
     findings: list[str]
     table: pd.DataFrame
     """One column each for the prior, pestpp-ies and pestpp-surrogate, as far as they were found."""
-    csv: Path
-    page: Path
-    _compared: Compared = field(repr=False)
-
-    @cached_property
-    def figures(self) -> "dict[str, Figure]":
-        """Matplotlib figures by name, drawn on first use."""
-        from .figures import all_figures
-
-        return all_figures(self._compared)
+    figures: _DrawnOnFirstUse = _DrawnOnFirstUse()
+    """Matplotlib figures by name."""
+    csv: Path  # type: ignore[misc]
+    page: Path  # type: ignore[misc]
 
     def __str__(self) -> str:
         rows = self.table.index
@@ -93,7 +102,7 @@ def compare(
     # The page comes first, since the table may be open in a spreadsheet.
     page, csv = write_page(compared), ours(path, ".compare.csv")
     write_text(csv, table.to_csv(lineterminator="\n"))
-    return Comparison(found + compared.findings, table, csv, page, compared)
+    return Comparison(found + compared.findings, table, compared, csv, page)
 
 
 def draw_figures(control: ControlFile) -> "dict[str, Figure]":

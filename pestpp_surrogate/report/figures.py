@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from ..pest.control import forecast_names
 from . import output_figures, parameter_figures
 from .compared import Compared
-from .layout import fields, time_series
+from .field_maps import fields, time_series
+from .score_tables import shifts
 from .style import STYLE
-from .summary import shifts
 
 _MOST_MAPS = 6
 """Each takes a few seconds to draw; PstFrom set-ups have dozens of fields."""

@@ -11,7 +11,7 @@ from ..arrays import Floats
 from ..errors import some
 from ..settings import Limit
 from .band import band
-from .layout import short_name
+from .field_maps import short_name
 
 _WITH_ERROR = " with model error"
 

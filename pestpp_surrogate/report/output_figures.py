@@ -9,7 +9,8 @@ from matplotlib.ticker import LogLocator
 
 from ..arrays import Floats, Mask, evenly
 from ..pest.control import ControlFile
-from .layout import Series, short_name
+from .band import band
+from .field_maps import Series, short_name
 from .sides import COLOURS, PRIOR, Side, Truth, expected_phi
 from .style import add_legend, panels, plain
 
@@ -86,7 +87,7 @@ def one_to_one(control: ControlFile, sides: list[Side], obsval: Floats) -> Figur
     )
     for at, axis in enumerate(axes):
         side, kind = shown[at % len(shown)], kinds[at // len(shown)]
-        low, middle, high = np.nanquantile(side.outputs[:, rows[kind]], [0.05, 0.5, 0.95], axis=0)
+        low, middle, high = _band_and_median(side.outputs[:, rows[kind]])
         axis.vlines(observed[kind], low, high, color=COLOURS[side.name], alpha=0.35, linewidth=1)
         axis.plot(observed[kind], middle, ".", color=COLOURS[side.name], markersize=3)
         axis.axline((observed[kind][0],) * 2, slope=1, **_TRUE)
@@ -94,6 +95,11 @@ def one_to_one(control: ControlFile, sides: list[Side], obsval: Floats) -> Figur
         if at % len(shown):
             axis.sharey(axes[at - at % len(shown)])
     return figure
+
+
+def _band_and_median(outputs: Floats) -> tuple[Floats, Floats, Floats]:
+    low, high = band(outputs)
+    return low, np.nanmedian(outputs, axis=0), high
 
 
 def _is_large(observed: Floats, groups: np.ndarray) -> Mask:
@@ -122,7 +128,7 @@ def series_fit(
     for axis, found in zip(axes, series, strict=True):
         rows, times = found.rows, found.times
         for side in shown:
-            low, middle, high = np.nanquantile(side.outputs[:, rows], [0.05, 0.5, 0.95], axis=0)
+            low, middle, high = _band_and_median(side.outputs[:, rows])
             axis.fill_between(times, low, high, color=COLOURS[side.name], alpha=0.25, linewidth=0)
             if side.name != PRIOR:
                 axis.plot(times, middle, color=COLOURS[side.name], linewidth=1)

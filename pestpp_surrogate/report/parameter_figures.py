@@ -8,7 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from ..arrays import Floats
-from .layout import Field, short_name
+from .field_maps import MappedField, short_name
 from .scores import covered
 from .sides import COLOURS, Side, Truth
 from .style import WIDTH, add_legend, panels, plain
@@ -40,7 +40,7 @@ def group_changes(groups: pd.DataFrame) -> Figure | None:
     return figure
 
 
-def field_maps(field: Field, sides: list[Side], truth: Truth | None, is_log: bool) -> Figure:
+def field_maps(field: MappedField, sides: list[Side], truth: Truth | None, is_log: bool) -> Figure:
     """Mean, sd and, given the truth, coverage. Each kind of map has one colour scale."""
     samples = {
         side.name: side.parameters[:, field.rows] for side in sides if len(side.parameters) > 1
@@ -89,7 +89,7 @@ def field_maps(field: Field, sides: list[Side], truth: Truth | None, is_log: boo
     return figure
 
 
-def _draw(axis: Any, field: Field, values: Floats, **look: Any) -> Any:
+def _draw(axis: Any, field: MappedField, values: Floats, **look: Any) -> Any:
     if field.is_grid:
         down, across = ((v - v.min()).astype(int) for v in (field.y, field.x))
         image = np.full((down.max() + 1, across.max() + 1), np.nan)

@@ -14,7 +14,7 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, noted, refuse, some
 from ..pest.control import ControlFile
 from ..pest.ensembles import columns_of, read_ensemble
-from ..pest.folder import (
+from ..pest.result_sets import (
     ensemble_files,
     is_rerun_by_pestpp,
     read_result,
@@ -162,7 +162,9 @@ class _ResultSet:
             parameters.names[parameters.adjustable],
             path,
             "parameters",
+            may_share=True,
         )
+        values = np.require(values, requirements="W")
         near_bounds = parameters.count_near_bounds(values, of_range=True)
         np.log(values, out=values, where=parameters.is_log[parameters.adjustable])
 

@@ -7,7 +7,7 @@ from ..errors import Stopped, some
 from ..stored.runs import ExtraLaunch
 from .breakdown import Breakdown
 from .progress import Progress
-from .protocol import Outcome, Request
+from .protocol import Request, RunOutcome
 from .rules import Rules, stop_code
 from .store import RunStore
 
@@ -35,9 +35,9 @@ class Batch:
         self._store, self._progress = store, progress
         self._job, self._in_budget = account.job, account.in_budget
         self._verdict: Exception | None = None
-        self._unsaved: list[tuple[Request, Outcome]] = []
+        self._unsaved: list[tuple[Request, RunOutcome]] = []
 
-    def finished(self, request: Request, outcome: Outcome) -> None:
+    def finished(self, request: Request, outcome: RunOutcome) -> None:
         outside = [n for n in outcome.written if n[:3] == "../" and n not in self._store.written]
         self._unsaved.append((request, outcome))
         try:

@@ -1,7 +1,7 @@
 """Notices that runs are being wasted, and says why and what to do."""
 
 from ..errors import SurrogateError, some
-from .protocol import Outcome, Request
+from .protocol import Request, RunOutcome
 from .rules import Rules
 from .store import RunStore, StoredRun
 
@@ -32,7 +32,7 @@ class Breakdown:
         """The failures in a row that end this batch."""
         return self._in_a_row(self._numbers[-1])[1] if self._numbers[-1] in self._unusable else 0
 
-    def judge(self, request: Request, run: StoredRun, outcome: Outcome) -> SurrogateError | None:
+    def judge(self, request: Request, run: StoredRun, outcome: RunOutcome) -> SurrogateError | None:
         """Takes each run as it is stored. The error, once the job should stop."""
         if self._rules.is_usable(run.outputs):
             self._working.add(run.label)
@@ -52,7 +52,7 @@ class Breakdown:
             self._store.forgive(run for n, run in self._unusable.items() if n >= first)
         return self._verdict
 
-    def of_first_runs(self, last: Outcome) -> SurrogateError:
+    def of_first_runs(self, last: RunOutcome) -> SurrogateError:
         if len(self._numbers) == 1:
             return _error("the run failed,", last, [*self._rules.hints, _MEND])
         advice = [*self._rules.hints, _MEND, _BE_PATIENT]
@@ -87,7 +87,7 @@ class Breakdown:
             and not any(map(self._rules.is_made_up, self._working))
         )
 
-    def _of_new_names(self, last: Outcome) -> SurrogateError:
+    def _of_new_names(self, last: RunOutcome) -> SurrogateError:
         labels = some(
             (run.label for run in self._store.runs if self._rules.is_made_up(run.label)), 3
         )
@@ -103,11 +103,11 @@ class Breakdown:
         return _error(opening, last, [advice, _BE_PATIENT])
 
 
-def cause_of(outcome: Outcome) -> str:
+def cause_of(outcome: RunOutcome) -> str:
     return outcome.failure or "its output is not finite"
 
 
-def _error(opening: str, last: Outcome, advice: list[str]) -> SurrogateError:
+def _error(opening: str, last: RunOutcome, advice: list[str]) -> SurrogateError:
     place = [f"It was made {last.worker}."] * bool(last.worker)
     text = " ".join([f"{opening} because {cause_of(last)}.", *place, *advice])
     return SurrogateError(text + "".join(f"\n  | {row}" for row in last.last_lines[-_SHOWN_LINES:]))

@@ -8,9 +8,9 @@ from ..errors import some
 from .breakdown import cause_of
 from .launchers import Fleet
 from .one_model import OneModel
-from .protocol import Outcome, Request, Worker
-from .roster import Roster, Standing
+from .protocol import Request, RunOutcome, Worker
 from .rules import Rules
+from .worker_roster import WorkerRoster, WorkerStanding
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ class Errand:
 class Crew:
     def __init__(self, fleet: Fleet, rules: Rules, one_model: OneModel) -> None:
         self.fleet, self.one_model, self._rules = fleet, one_model, rules
-        self.roster = Roster()
+        self.roster = WorkerRoster()
         self.errands: dict[Request, Errand] = {}
         self.workers: dict[str, Worker] = {}
         """Each as it was last seen, even if it has gone."""
@@ -49,7 +49,7 @@ class Crew:
         self.errands[request] = Errand(self.roster.now(), known[1])
         return request
 
-    def end_errand(self, request: Request, outcome: Outcome) -> None:
+    def end_errand(self, request: Request, outcome: RunOutcome) -> None:
         errand, standing = self.errands.pop(request), self.roster[request.worker]
         if outcome.is_lost:
             standing.faults += 1
@@ -59,13 +59,13 @@ class Crew:
         elif errand.expected is None or self.accepts(standing, outcome, errand.expected):
             standing.note_good_run(errand.start, outcome.seconds)
 
-    def accepts(self, standing: Standing, outcome: Outcome, expected: Floats) -> bool:
+    def accepts(self, standing: WorkerStanding, outcome: RunOutcome, expected: Floats) -> bool:
         """Whether a worker that has repeated a run has our model."""
         if refusal := self.one_model.refusal(self.workers[standing.name], outcome, expected):
             self._set_aside(standing, refusal)
         return not refusal
 
-    def blame(self, standing: Standing, outcome: Outcome) -> None:
+    def blame(self, standing: WorkerStanding, outcome: RunOutcome) -> None:
         """For a failure with parameters that are known to be sound."""
         if self.roster.note_fault(standing):
             reason = f"it fails runs that have ended well, the last because {cause_of(outcome)}"
@@ -75,7 +75,7 @@ class Crew:
                 reason += f"; its model differs from ours in {some(sorted(differences))}"
             self._set_aside(standing, reason)
 
-    def _set_aside(self, standing: Standing, reason: str) -> None:
+    def _set_aside(self, standing: WorkerStanding, reason: str) -> None:
         standing.set_aside = reason
         log.warning("Set aside %s: %s.", standing.name, reason)
         self.fleet.set_aside(standing.name, reason)

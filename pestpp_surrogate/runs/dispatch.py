@@ -10,7 +10,7 @@ from ..stored.runs import DUPLICATE
 from .batch import Batch
 from .launchers import Launcher
 from .overdue import Deadlines
-from .protocol import Outcome, Request, Running
+from .protocol import Request, Running, RunOutcome
 from .units import duration_text
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ class Dispatcher:
         for request, running in self._launcher.running().items():
             self._judge(request, running)
 
-    def _take(self, request: Request, outcome: Outcome) -> None:
+    def _take(self, request: Request, outcome: RunOutcome) -> None:
         if request not in self._active:
             return
         self._active.remove(request)
@@ -129,6 +129,6 @@ class Dispatcher:
         log.warning("%s The options overdue_giveup_fac and overdue_giveup_minutes decide.", text)
 
 
-def killed(running: Running, reason: str) -> Outcome:
+def killed(running: Running, reason: str) -> RunOutcome:
     failure = f"it was killed after {duration_text(running.seconds)}, past {reason}"
-    return Outcome(failure=failure, worker=running.worker)
+    return RunOutcome(failure=failure, worker=running.worker)

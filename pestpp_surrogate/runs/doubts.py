@@ -9,8 +9,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from .protocol import Outcome, Request
-from .roster import Standing
+from .protocol import Request, RunOutcome
+from .worker_roster import WorkerStanding
 
 _MOST_OPINIONS = 5
 """Launches of one run, apart from those on workers that have since been set aside."""
@@ -28,8 +28,8 @@ class Need(Enum):
 @dataclass(frozen=True)
 class Failure:
     request: Request
-    outcome: Outcome
-    worker: Standing
+    outcome: RunOutcome
+    worker: WorkerStanding
     moment: int
     follows_good_run: bool
 

@@ -16,7 +16,7 @@ from .dispatch import Dispatcher, killed
 from .doubts import Doubt, Failure, Need
 from .overdue import Deadlines
 from .placement import Placement
-from .protocol import Outcome, Request, Running, Worker
+from .protocol import Request, Running, RunOutcome, Worker
 from .units import duration_text
 from .waiting import Wait, no_fit_worker
 
@@ -174,7 +174,7 @@ class FleetDispatcher(Dispatcher):
         for failure in failures:
             self._batch.extra(failure.request, reason, cause_of(failure.outcome))
 
-    def _take(self, request: Request, outcome: Outcome) -> None:
+    def _take(self, request: Request, outcome: RunOutcome) -> None:
         if request in self._crew.errands:
             self._crew.end_errand(request, outcome)
         elif request in self._active:
@@ -191,12 +191,12 @@ class FleetDispatcher(Dispatcher):
                 self._note_good_run(request, outcome)
                 self._settle(request, outcome)
 
-    def _note_good_run(self, request: Request, outcome: Outcome) -> None:
+    def _note_good_run(self, request: Request, outcome: RunOutcome) -> None:
         self._roster[request.worker].note_good_run(self._starts[request], outcome.seconds)
         if outcome.seconds is not None:
             self._deadlines.record(outcome.seconds, request.worker)
 
-    def _settle(self, request: Request, outcome: Outcome) -> None:
+    def _settle(self, request: Request, outcome: RunOutcome) -> None:
         """The run's last word. If it is good, its failures elsewhere were their workers' own."""
         self._batch.finished(request, outcome)
         if outcome.outputs is not None:
@@ -215,7 +215,7 @@ class FleetDispatcher(Dispatcher):
         for failure in doubt.failures if outcome.outputs is not None else ():
             self._crew.blame(failure.worker, failure.outcome)
 
-    def _take_failure(self, request: Request, outcome: Outcome) -> None:
+    def _take_failure(self, request: Request, outcome: RunOutcome) -> None:
         standing, doubt = self._roster[request.worker], self._doubt(request)
         failure = Failure(request, outcome, standing, self._roster.now(), standing.is_working)
         doubt.failures.append(failure)
@@ -225,7 +225,7 @@ class FleetDispatcher(Dispatcher):
             *(request.label, request.worker, cause_of(outcome)),
         )
 
-    def _take_unchecked(self, request: Request, outcome: Outcome) -> None:
+    def _take_unchecked(self, request: Request, outcome: RunOutcome) -> None:
         """A good run by a worker whose files differ from ours."""
         if self._one_model.known_run() or self._is_our_model_running():
             self._benched.add(request.worker)
@@ -241,7 +241,7 @@ class FleetDispatcher(Dispatcher):
         if self._crew.accepts(self._roster[request.worker], outcome, ours.outputs):
             self._note_good_run(request, outcome)
 
-    def _take_loss(self, request: Request, outcome: Outcome) -> None:
+    def _take_loss(self, request: Request, outcome: RunOutcome) -> None:
         self._crew.look()
         standing = self._roster[request.worker]
         standing.faults += 1

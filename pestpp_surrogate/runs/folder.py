@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 
 from ..errors import InputError
 from ..pest.control import ControlFile
-from ..pest.folder import RESULT_ENDING
+from ..pest.result_sets import RESULT_ENDING
 from ..settings import SUFFIX, Settings
 from ..text import locate
 from .mentions import Mentions

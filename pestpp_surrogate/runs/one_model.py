@@ -11,12 +11,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import some
-from .protocol import Outcome, Request, Worker
+from .protocol import Request, RunOutcome, Worker
 from .rules import Rules
 from .store import RunStore
 
 log = logging.getLogger(__name__)
-RunHere = Callable[[Request, float], Outcome]
+RunHere = Callable[[Request, float], RunOutcome]
 """Makes a run on this machine with the user's own files, within so many seconds."""
 _TOLERANCE = 1e-9
 """Of each output's size: room for the last digits of another processor, and for nothing else."""
@@ -53,7 +53,7 @@ class OneModel:
             found.pop(name, None)
         return {} if found in map(self._without_written, self._harmless) else found
 
-    def refusal(self, worker: Worker, outcome: Outcome, expected: Floats) -> str:
+    def refusal(self, worker: Worker, outcome: RunOutcome, expected: Floats) -> str:
         """Why a worker that has repeated a run must not go on, or nothing."""
         assert outcome.outputs is not None
         if differences := self.differences(worker, outcome.written):
@@ -73,7 +73,9 @@ class OneModel:
         self._store.note_files(written=outcome.written)
         return ""
 
-    def first_run(self, worker: Worker, request: Request, theirs: Outcome, limit: float) -> Outcome:
+    def first_run(
+        self, worker: Worker, request: Request, theirs: RunOutcome, limit: float
+    ) -> RunOutcome:
         """With no run to compare with, ours. If that fails, theirs must set the standard."""
         differences = self.differences(worker, theirs.written)
         names = some(sorted(differences))

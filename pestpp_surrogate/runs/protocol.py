@@ -29,7 +29,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     outputs: Floats | None = None
     failure: str = ""
     evidence: dict[str, bytes] = field(default_factory=dict)

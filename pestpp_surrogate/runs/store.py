@@ -19,7 +19,7 @@ from ..files import replacing
 from ..stored import runs as stored
 from ..stored.runs import ExtraLaunch, ModelRecord, OutputSet, StoredRun
 from .fingerprint import FIXED_VALUES, TEMPLATE_LIST, Fingerprint, digest
-from .protocol import Outcome, Request
+from .protocol import Request, RunOutcome
 from .readings import find_columns, relabelled
 
 log = logging.getLogger(__name__)
@@ -171,7 +171,7 @@ class RunStore:
             self.unconfirmed.update(unconfirmed)
             stored.write_record(self.folder, self._current)
 
-    def add(self, request: Request, outcome: Outcome, job: str, in_budget: bool) -> StoredRun:
+    def add(self, request: Request, outcome: RunOutcome, job: str, in_budget: bool) -> StoredRun:
         key, outputs = self.key(request.row), outcome.outputs
         # Not the number of attempts: the file of an earlier one may have been removed.
         attempt = max((run.attempt for run in self.attempts(key)), default=0) + 1

@@ -22,7 +22,7 @@ from .copies import is_disk_full, make_copy, remove_folder
 from .folder import ModelFolder
 from .model import Model
 from .processes import Processes
-from .protocol import LAST_LINES, Outcome, Request, Running
+from .protocol import LAST_LINES, Request, Running, RunOutcome
 
 _LOG = "pestpp-surrogate-model.log"
 _LAST_BYTES = 8000
@@ -41,7 +41,7 @@ class Workspace:
         self._root = root and root.resolve()
         self._commands: dict[str, list[str]] = {}
 
-    def run(self, request: Request, processes: Processes, description: str = "") -> Outcome:
+    def run(self, request: Request, processes: Processes, description: str = "") -> RunOutcome:
         """`description` replaces the request's own in `run.info`."""
         start, inputs = time.monotonic(), dict[str, bytes]()
         self._own(_LOG).write_bytes(b"")
@@ -65,8 +65,8 @@ class Workspace:
                     "another disk in the setting scratch, and repeat the command."
                 ) from None
             evidence = inputs | {LAST_LINES: last_lines}
-            return Outcome(failure=str(error), evidence=evidence, worker=self.worker)
-        return Outcome(outputs, seconds=time.monotonic() - start, worker=self.worker)
+            return RunOutcome(failure=str(error), evidence=evidence, worker=self.worker)
+        return RunOutcome(outputs, seconds=time.monotonic() - start, worker=self.worker)
 
     def _own(self, name: str, path: Path | None = None) -> Path:
         """The file to replace: a link's target if that is ours too, so that the link lives on."""
@@ -122,7 +122,7 @@ class Copy(Workspace):
         super().__init__(model, place, Path(folder.path), root, f"in the copy {place}")
         self._times: dict[str, int] | None = self._change_times()
 
-    def run(self, request: Request, processes: Processes, description: str = "") -> Outcome:
+    def run(self, request: Request, processes: Processes, description: str = "") -> RunOutcome:
         outcome = super().run(request, processes, description)
         if self._times is not None and outcome.outputs is not None:
             before, after, self._times = self._times, self._change_times(), None
@@ -160,7 +160,7 @@ class Workspaces:
             raise SurrogateError(faults[0])
         self._idle.put(copy)
 
-    def run(self, request: Request) -> Outcome:
+    def run(self, request: Request) -> RunOutcome:
         try:
             copy = self._idle.get_nowait()
         except queue.Empty:

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from ..arrays import Floats, Ints
 from ..files import format_of
-from ..inverse.method import Position, Proposal, Round
+from ..inverse.interface import Position, Proposal, Round
 from ..inverse.plan import Plan, Step
 from ..surrogate.training import Validation
 from .format_1.journal import first_round_of_format_1, round_of_format_1
 from .format_2.journal import model_error_of_format_2
 from .format_2.replay import Replay
-from .model_error import model_error_from, model_error_tree
+from .learned_error import model_error_from, model_error_tree
 from .numerics import transforms_from, transforms_tree, tuning_from, tuning_tree
 from .tree import Tree, reading_tree, write_tree
 

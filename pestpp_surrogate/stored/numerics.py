@@ -8,10 +8,10 @@ from ..prior.expansion import Block, Expansion
 from ..prior.latent import LatentPrior
 from ..prior.marginals import Marginal
 from ..prior.regression import Regression
-from ..surrogate.blend import FittedPatch, Surrogate
+from ..surrogate.blend import Blend, FittedPatch
 from ..surrogate.features import Features, Geometry, Part
 from ..surrogate.kernel.function import Kernel
-from ..surrogate.kernel.regression import KernelFit
+from ..surrogate.kernel.kernel_fit import KernelFit
 from ..surrogate.kernel.tuning import Tuning
 from ..surrogate.kind import Fit, PatchRuns
 from ..surrogate.networks.layers import Networks
@@ -85,16 +85,18 @@ def prior_from(tree: Tree) -> LatentPrior:
         expansion_from(tree["expansion"])
         if tree["expansion"]
         else _completed_from(tree["completed"]),
-        tree["groups"],
-        tree["lower"],
-        tree["upper"],
-        tree["fixed"],
-        [Marginal(m["columns"], m["mean"], m["sd"], m["quantiles"]) for m in tree["marginals"]],
-        [(columns, coordinates) for columns, coordinates in tree["fields"]],
+        groups=tree["groups"],
+        lower=tree["lower"],
+        upper=tree["upper"],
+        fixed=tree["fixed"],
+        marginals=[
+            Marginal(m["columns"], m["mean"], m["sd"], m["quantiles"]) for m in tree["marginals"]
+        ],
+        fields=[(columns, coordinates) for columns, coordinates in tree["fields"]],
     )
 
 
-def surrogate_tree(surrogate: Surrogate) -> Tree:
+def surrogate_tree(surrogate: Blend) -> Tree:
     geometry, runs = surrogate.geometry, surrogate.runs
     parts = [
         {"group": p.group, "columns": p.columns, "modes": p.modes, "bands": p.bands}
@@ -124,7 +126,7 @@ def surrogate_tree(surrogate: Surrogate) -> Tree:
     }
 
 
-def surrogate_from(tree: Tree) -> Surrogate:
+def surrogate_from(tree: Tree) -> Blend:
     parts = [
         Part(p["group"], p["columns"], p["modes"], p["bands"]) for p in tree["geometry"]["parts"]
     ]
@@ -147,16 +149,16 @@ def surrogate_from(tree: Tree) -> Surrogate:
         )
         fits = {kind: _fit_from(kind, fit, seen) for kind, fit in patch["fits"].items()}
         patches.append(FittedPatch(features, seen, fits, patch["shares"]))
-    return Surrogate(
-        geometry,
-        tree["centre"],
-        runs,
-        transforms,
-        tree["noise_sd"],
-        basis,
-        patches,
-        tree["unseen"],
-        tuning_from(tree["tuning"]),
+    return Blend(
+        geometry=geometry,
+        centre=tree["centre"],
+        runs=runs,
+        transforms=transforms,
+        noise_sd=tree["noise_sd"],
+        basis=basis,
+        patches=patches,
+        unseen=tree["unseen"],
+        tuning=tuning_from(tree["tuning"]),
     )
 
 

@@ -14,9 +14,9 @@ from ..inverse.problem import Data, Measurements
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
 from ..prior.latent import LatentPrior
-from ..surrogate.blend import Surrogate
+from ..surrogate.blend import Blend
 from .format_1.surrogate import Format1Predictor
-from .model_error import model_error_from, model_error_tree
+from .learned_error import model_error_from, model_error_tree
 from .numerics import expansion_from, prior_from, prior_tree, surrogate_from, surrogate_tree
 from .tree import Tree, reading_tree, write_tree
 
@@ -42,7 +42,7 @@ class Saved:
     """Of the labelled realizations."""
     kinds: tuple[str, ...]
     learns_error: bool
-    predictor: Surrogate | Format1Predictor
+    predictor: Blend | Format1Predictor
     model_error: ModelError = field(default_factory=ModelError)
     """As the job last learned it. Absent before format 3."""
     original: bytes = b""

@@ -11,13 +11,13 @@ from ..arrays import Floats, Ints, in_parts
 from ..cores import in_parallel
 from ..prior.expansion import Expansion
 from .features import Features, Geometry
-from .kernel.regression import fit_kernels
+from .kernel.kernel_fit import fit_kernels
 from .kernel.tuning import Tuning
 from .kind import Fit, PatchRuns, Probe, Served, Train
 from .localization import localize, plain_inverse, regular_runs, tune_for_all
 from .networks.localized import fit_networks
 from .training import Runs, Validation, require_response, without_outliers
-from .transforms import Outputs, Transforms, choose_transforms
+from .transforms import KnownOutputs, Transforms, choose_transforms
 
 KINDS: dict[str, Train] = {"networks": fit_networks, "kernel": fit_kernels}
 BLEND = "blend"
@@ -53,7 +53,7 @@ class FittedPatch:
 
 
 @dataclass(frozen=True)
-class Surrogate:
+class Blend:
     """Maps parameter values to eta, the KL terms of the transformed outputs."""
 
     geometry: Geometry
@@ -125,7 +125,7 @@ class Surrogate:
         sd = np.tile(self.error_sd, (len(errors), 1))
         return Validation(*(v[:, weighted] / self.noise_sd[weighted] for v in (errors, sd)))
 
-    def of_data(self) -> "Surrogate":
+    def of_data(self) -> "Blend":
         """Without the outputs that have no weight."""
         weighted, basis = self.weighted, self.basis
         kept = [at for at, block in enumerate(basis.blocks) if block.columns[0] in weighted]
@@ -276,13 +276,13 @@ class Surrogate:
 def train(
     geometry: Geometry,
     runs: Runs,
-    known: Outputs,
+    known: KnownOutputs,
     kinds: tuple[str, ...],
     rng: np.random.Generator,
     *,
     start: Tuning | None = None,
     sparing: bool = False,
-) -> Surrogate:
+) -> Blend:
     """A `sparing` blend leaves all patches to the kernel, if no other kind earns a share in those
     where the kernel errs most."""
     with_gaps, weighted = runs.affordable(), np.isfinite(known.noise_sd)
@@ -336,8 +336,16 @@ def train(
         kinds = ("kernel",)
     every = tried | fit(worst_first[_TRIAL_PATCHES:], kinds)
     patches = [every[number] for number in range(len(seen))]
-    return Surrogate(
-        geometry, centre, runs, transforms, noise_sd, found.basis, patches, found.unseen, tuning
+    return Blend(
+        geometry=geometry,
+        centre=centre,
+        runs=runs,
+        transforms=transforms,
+        noise_sd=noise_sd,
+        basis=found.basis,
+        patches=patches,
+        unseen=found.unseen,
+        tuning=tuning,
     )
 
 

@@ -6,7 +6,7 @@ Outputs that a first fit gets wrong in the same runs, like the heads of one well
 import numpy as np
 from scipy.cluster import hierarchy
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, column_sd
 from ..prior.expansion import Block, Expansion, principal_axes, terms_within
 from .features import FEW_PARAMETERS
 
@@ -26,7 +26,7 @@ def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats, features: i
     """One block per patch. `noise_sd` is NaN for unweighted outputs, whose patches are apart."""
     affordable = max(_MOST_ENTRIES // (features * len(outputs)), 1)
     affordable = affordable if features > FEW_PARAMETERS else 1
-    mean, spread = outputs.mean(axis=0), outputs.std(axis=0)
+    mean, spread = outputs.mean(axis=0), column_sd(outputs)
     weighted = np.isfinite(noise_sd)
     varying = spread > 1e-12 * np.abs(mean)
     scale = np.where(weighted, noise_sd, np.where(varying, spread, 1.0))

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, column_sd, in_parts
 
 _OFFSET_SHARE = 1e-3
 """Of the median, added before the user's logarithm so that zero is allowed."""
@@ -91,7 +91,7 @@ class Transforms:
 
 
 @dataclass(frozen=True)
-class Outputs:
+class KnownOutputs:
     """What is known of the outputs before any run."""
 
     observed: Floats
@@ -105,25 +105,47 @@ class Outputs:
     leeway: Floats
     """The factor on the noise's sd by which the likelihood lets each miss its datum."""
 
-    def take(self, columns: Ints) -> "Outputs":
-        return Outputs(*(part[columns] for part in vars(self).values()))
+    def take(self, columns: Ints) -> "KnownOutputs":
+        return KnownOutputs(*(part[columns] for part in vars(self).values()))
 
 
-def choose_transforms(known: Outputs, outputs: Floats, inverse: Floats, judged: Mask) -> Transforms:
+def choose_transforms(
+    known: KnownOutputs, outputs: Floats, inverse: Floats, judged: Mask
+) -> Transforms:
     """For each group, the asinh with the least held-out error on the `judged` runs, if any.
 
     Errors on different scales are compared as Box and Cox (1964) did, by the mean log slope:
     cost = ln rms(error in t) - mean ln t'(y). `inverse` is K^-1 of a kernel fit to the runs.
     """
     chosen = Transforms.stated(known.log, known.root, outputs)
-    spread = outputs.std(axis=0)
+    spread = column_sd(outputs)
     columns = np.flatnonzero(known.free & (spread > 1e-12 * np.abs(outputs.mean(axis=0))))
-    outputs, noise_sd = outputs[:, columns], np.nan_to_num(known.noise_sd[columns])
     held_out = inverse[judged] / inverse.diagonal()[judged, None]
-    target = np.where(noise_sd > 0, known.observed[columns], outputs.mean(axis=0))
+    tried = [
+        _candidates(known.take(columns[part]), outputs[:, columns[part]], held_out, judged)
+        for part in in_parts(max(len(columns), 1), 2000)
+    ]
+    gains, origins, widths = np.concatenate(tried, axis=2)
+
+    groups = np.unique(known.groups[columns], return_inverse=True)[1]
+    by_group = np.array(
+        [np.bincount(groups, gain.clip(-1, 1)) / np.bincount(groups) for gain in gains]
+    )
+    best = (by_group.argmax(axis=0)[groups], np.arange(len(columns)))
+    bent = (by_group.max(axis=0)[groups] > _LEAST_GAIN) & (gains[best] > -_WORST_LOSS)
+    origin, width = chosen.origin.copy(), chosen.width.copy()
+    origin[columns[bent]], width[columns[bent]] = origins[best][bent], widths[best][bent]
+    return replace(chosen, origin=origin, width=width)
+
+
+def _candidates(known: KnownOutputs, outputs: Floats, held_out: Floats, judged: Mask) -> Floats:
+    """The gain, the origin and the width of each, for each output. `held_out` turns the values of
+    the runs into the errors at the `judged` ones."""
+    spread, noise_sd = outputs.std(axis=0), np.nan_to_num(known.noise_sd)
+    target = np.where(noise_sd > 0, known.observed, outputs.mean(axis=0))
     # An error within the noise is no reason to bend, unless it will grow on the way to the data.
-    reach = spread[columns] / np.hypot(spread[columns], target - outputs.mean(axis=0))
-    least_error = np.maximum(0.1 * noise_sd * reach, 1e-6 * spread[columns])
+    reach = spread / np.hypot(spread, target - outputs.mean(axis=0))
+    least_error = np.maximum(0.1 * noise_sd * reach, 1e-6 * spread)
 
     def cost(values: Floats, log_slope: Floats | float) -> Floats:
         error = np.mean(np.abs(held_out @ (values - values.mean(axis=0))), axis=0)
@@ -131,14 +153,12 @@ def choose_transforms(known: Outputs, outputs: Floats, inverse: Floats, judged: 
 
     low, high = outputs.min(axis=0), outputs.max(axis=0)
     # The data belong to the range that the surrogate must serve, unless they are far out.
-    observed = np.where(noise_sd > 0, known.observed[columns], low).clip(
-        2 * low - high, 2 * high - low
-    )
+    observed = np.where(noise_sd > 0, known.observed, low).clip(2 * low - high, 2 * high - low)
     plain, origins, widths, gains = cost(outputs, 0.0), [], [], []
     low, high = np.minimum(low, observed), np.maximum(high, observed)
-    straight = _LEAST_WIDTH * noise_sd * known.leeway[columns]
+    straight = _LEAST_WIDTH * noise_sd * known.leeway
     for origin in (low, high, 0 * low):
-        distance = np.maximum(np.median(np.abs(outputs - origin), axis=0), 0.05 * spread[columns])
+        distance = np.maximum(np.median(np.abs(outputs - origin), axis=0), 0.05 * spread)
         least_width = np.sqrt((straight**2 - (target - origin) ** 2).clip(0))
         for share in _WIDTHS:
             width = np.maximum(share * distance, least_width)
@@ -147,14 +167,4 @@ def choose_transforms(known: Outputs, outputs: Floats, inverse: Floats, judged: 
             origins.append(origin)
             widths.append(width)
 
-    groups = np.unique(known.groups[columns], return_inverse=True)[1]
-    by_group = np.array(
-        [np.bincount(groups, gain.clip(-1, 1)) / np.bincount(groups) for gain in gains]
-    )
-    best = (by_group.argmax(axis=0)[groups], np.arange(len(columns)))
-    bent = (by_group.max(axis=0)[groups] > _LEAST_GAIN) & (np.array(gains)[best] > -_WORST_LOSS)
-    origin, width = chosen.origin.copy(), chosen.width.copy()
-    origin[columns[bent]], width[columns[bent]] = (
-        np.array(v)[best][bent] for v in (origins, widths)
-    )
-    return replace(chosen, origin=origin, width=width)
+    return np.array([gains, origins, widths])

@@ -9,7 +9,7 @@ import scipy.stats
 from arrays_only import KERNEL, real_outputs, standard
 
 from pestpp_surrogate.inverse.error.backtest import back_test, folds_of
-from pestpp_surrogate.inverse.error.covariance import ErrorCovariance, ResidualLaw
+from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualLaw
 from pestpp_surrogate.inverse.error.shapes import shapes_of
 from pestpp_surrogate.inverse.layout import Layout
 from pestpp_surrogate.inverse.linearization import Residuals

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pestpp_surrogate.inverse.auto.budget import Outlook, Sizes, first_plan, plan_runs
 from pestpp_surrogate.inverse.paper import Paper
 from pestpp_surrogate.inverse.plan import EXPLORE, FINAL, Resources
-from pestpp_surrogate.settings import PaperSettings
+from pestpp_surrogate.surrogate.networks.rkl_dnn import PaperChoices
 
 RESOURCES = st.builds(
     Resources,
@@ -30,7 +30,7 @@ OUTLOOKS = st.builds(
 @given(RESOURCES, OUTLOOKS)
 def test_a_plan_spends_its_budget_exactly_and_ends_with_the_final_realizations(resources, outlook):
     revised = plan_runs(Sizes.of(resources), resources.available, resources.known, outlook)
-    for plan in (first_plan(resources), revised, Paper(PaperSettings()).plan(resources)):
+    for plan in (first_plan(resources), revised, Paper(PaperChoices()).plan(resources)):
         assert plan.runs == resources.available
         assert min(step.runs for step in plan.steps) >= 0
         assert plan.steps[-1].kind == FINAL

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from toy import decaying
 
-from pestpp_surrogate.inverse.error.covariance import ErrorCovariance
+from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance
 from pestpp_surrogate.inverse.worth import knowing, picking, update
 from pestpp_surrogate.inverse.worth.knowing import Explained
 from pestpp_surrogate.inverse.worth.picking import best_set

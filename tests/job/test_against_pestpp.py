@@ -8,7 +8,7 @@ import pytest
 from toy import Toy
 
 from pestpp_surrogate.freyberg_example.smoother import run_pestpp_ies
-from pestpp_surrogate.pest.budget import default_budget
+from pestpp_surrogate.pest.ies_runs import default_budget
 
 pytestmark = pytest.mark.skipif(not shutil.which("pestpp-ies"), reason="pestpp-ies is not on PATH")
 

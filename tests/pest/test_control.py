@@ -4,8 +4,8 @@ import pytest
 from toy import edit, matrix_text
 
 from pestpp_surrogate import InputError
-from pestpp_surrogate.pest.budget import default_budget
 from pestpp_surrogate.pest.control import read_control
+from pestpp_surrogate.pest.ies_runs import default_budget
 
 
 def test_classic_and_version_2_mean_the_same(toy):

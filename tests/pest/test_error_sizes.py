@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pestpp_surrogate import InputError
-from pestpp_surrogate.case.problem import error_sizes
+from pestpp_surrogate.case.to_arrays import error_sizes
 from pestpp_surrogate.pest.noise import Noise
 
 

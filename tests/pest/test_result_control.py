@@ -14,7 +14,7 @@ from pestpp_surrogate import InputError
 from pestpp_surrogate.case.reading import Sources, load_case
 from pestpp_surrogate.pest.control import read_control
 from pestpp_surrogate.pest.ensembles import read_ensemble
-from pestpp_surrogate.pest.folder import is_rerun_by_pestpp, refuse_replaced
+from pestpp_surrogate.pest.result_sets import is_rerun_by_pestpp, refuse_replaced
 from pestpp_surrogate.pest.results import Ensemble, Results, is_our_result
 
 LABELS = ["a", "b", "c", "base"]

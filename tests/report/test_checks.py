@@ -9,7 +9,7 @@ from toy import Toy
 
 from pestpp_surrogate.inverse import minimize
 from pestpp_surrogate.inverse.auto import exact
-from pestpp_surrogate.inverse.error.covariance import ErrorCovariance, ResidualLaw
+from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualLaw
 from pestpp_surrogate.inverse.spread import lost_to_the_fit
 
 

@@ -9,10 +9,10 @@ from toy import Toy, frame
 from pestpp_surrogate import InputError, compare
 from pestpp_surrogate.pest.control import read_control
 from pestpp_surrogate.pest.ensembles import write_ensemble
-from pestpp_surrogate.report.layout import fields, time_series
+from pestpp_surrogate.report.field_maps import fields, time_series
+from pestpp_surrogate.report.score_tables import summary_table
 from pestpp_surrogate.report.scores import scores
 from pestpp_surrogate.report.sides import load_sides, load_truth
-from pestpp_surrogate.report.summary import summary_table
 
 HOSTILE = "<script>$\\x$"
 

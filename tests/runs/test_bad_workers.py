@@ -19,8 +19,8 @@ from pestpp_surrogate.runs.doubts import Doubt, Failure, Need
 from pestpp_surrogate.runs.launchers.panther import master, peer
 from pestpp_surrogate.runs.launchers.panther.frames import Kind
 from pestpp_surrogate.runs.manager import RunManager
-from pestpp_surrogate.runs.protocol import Outcome, Request, Worker
-from pestpp_surrogate.runs.roster import Roster, Standing
+from pestpp_surrogate.runs.protocol import Request, RunOutcome, Worker
+from pestpp_surrogate.runs.worker_roster import WorkerRoster, WorkerStanding
 
 
 @pytest.fixture
@@ -161,15 +161,15 @@ def test_a_worker_that_hangs_on_bad_parameter_sets_holds_up_no_verdict(toy, here
 
 def test_two_machines_need_no_proof_and_two_workers_of_one_machine_do():
     def need(*hosts):
-        request, workers = Request("", 0, 0, np.zeros(1)), [Standing(h, h[0]) for h in hosts]
-        doubt = Doubt(request, [Failure(request, Outcome(), w, 5, True) for w in workers])
+        request, workers = Request("", 0, 0, np.zeros(1)), [WorkerStanding(h, h[0]) for h in hosts]
+        doubt = Doubt(request, [Failure(request, RunOutcome(), w, 5, True) for w in workers])
         return doubt.need(["a1", "a2", "b1"])
 
     assert [need("a1"), need("a1", "a2"), need("a1", "b1")] == list(Need)
 
 
 def test_a_model_that_fails_by_chance_everywhere_costs_no_worker_its_place():
-    roster = Roster()
+    roster = WorkerRoster()
     standings = [roster.enrol(Worker(name)) for name in "abc"]
     for _ in range(9):
         for standing in standings:

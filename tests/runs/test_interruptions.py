@@ -11,7 +11,7 @@ from toy import CURVED, Toy, frame, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.errors import Stopped
-from pestpp_surrogate.pest.folder import is_unfinished
+from pestpp_surrogate.pest.result_sets import is_unfinished
 
 JOB = {"budget": 60, "surrogate": "kernel"}
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pestpp_surrogate.surrogate.networks.layers import Loss, Networks
+from pestpp_surrogate.surrogate.networks.layers import Networks, TrainingLoss
 
 
 def test_the_slopes_of_a_network_match_finite_differences():
@@ -21,7 +21,7 @@ def test_randomized_networks_sample_the_exact_posterior_of_a_linear_layer():
     rng, members = np.random.default_rng(0), 256
     inputs, targets = rng.normal(size=(8, 3)), rng.normal(size=(8, 1)) * 0.01
     # Weights this small silence the hidden layers, which leaves Bayesian linear regression.
-    loss = Loss(
+    loss = TrainingLoss(
         np.ones((members, 8), bool),
         np.full((members, 1), 4e-4),
         np.full(members, 1e-4),

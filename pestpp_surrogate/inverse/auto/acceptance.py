@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..method import Delivery, Outcome, Position, Round, Standing, Verdict
+from ..interface import Delivery, Outcome, Position, Round, Standing, Verdict
 from ..problem import Problem
 from .losses import all_positions, are_outliers, plain_misfit, real_loss
 

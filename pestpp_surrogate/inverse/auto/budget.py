@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...arrays import Floats, Ints
 from ..plan import EXPLORE, FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
 
 _FEWEST = 20
@@ -33,7 +34,7 @@ _NEGLIGIBLE_WIDENING = {True: 0.1, False: 0.01}
 
 @dataclass(frozen=True)
 class Sizes:
-    """They follow from the whole budget, and none falls as it grows."""
+    """They follow from the whole budget. None falls as it grows, but for rounding to a batch."""
 
     delivered: int
     run: int
@@ -82,10 +83,14 @@ class Outlook:
     def has_learned(self) -> bool:
         return self.unused < _NEGLIGIBLE_WIDENING[self.can_correct]
 
+    def excess_after(self, passes: Ints | int) -> Floats:
+        """A first step misses twice over: by the surrogate's error, and by its own draw of that."""
+        return 2 * self.error / PASS_GAIN ** (np.asarray(passes) - 1)
+
 
 def falls_short(plan: Plan, outlook: Outlook) -> bool:
     """Whether passes that begin with a first step would end more than a pass from the noise."""
-    return bool(2 * outlook.error / PASS_GAIN ** (len(plan.steps) - 1) > PASS_GAIN)
+    return bool(outlook.excess_after(len(plan.steps)) > PASS_GAIN)
 
 
 def first_plan(resources: Resources) -> Plan:
@@ -120,10 +125,9 @@ def _passes(run: int, left: int, known: int, outlook: Outlook) -> float:
         # Half a pass is kept for the samples that the real model refuses.
         return 1.5 if left > 2 * run else 1.0
     total, most = known + left, max(left // run, 1)
-    # A first step misses twice over: by the surrogate's error, and by its own draw of that.
-    excess = 2 * outlook.error
-    needs_correction = excess > (NEGLIGIBLE_MISFIT / 3 if total >= _WAVES * run else PASS_GAIN**2)
+    tolerated = NEGLIGIBLE_MISFIT / 3 if total >= _WAVES * run else PASS_GAIN**2
+    needs_correction = bool(outlook.excess_after(1) > tolerated)
     passes = np.arange(min(1 + needs_correction, most), most + 1)
-    misfit = np.log1p(excess / PASS_GAIN ** (passes - 1) / NEGLIGIBLE_MISFIT) / 2
+    misfit = np.log1p(outlook.excess_after(passes) / NEGLIGIBLE_MISFIT) / 2
     worth = max(_RUNS_WORTH, total) * np.sqrt(max(1 - outlook.unexplained, _LEAST_EXPLAINED))
     return float(passes[np.argmin(misfit + worth / np.maximum(total - passes * run, known))])

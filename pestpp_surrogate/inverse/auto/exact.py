@@ -15,10 +15,12 @@ import numpy as np
 from ...arrays import Floats, evenly, in_parts
 from ...surrogate.features import FEW_PARAMETERS
 from ..failures import FailureMap
-from ..method import Delivery, Outcome, Position, Round, Standing, Verdict
+from ..interface import Delivery, Outcome, Position, Round, Situation, Standing, Verdict
+from ..plan import Plan
 from ..problem import Problem
 from ..sampler import sample_posterior, spread_evenly
-from .roster import Roster
+from .budget import Outlook
+from .roster import Choice, Roster, roster_of
 from .step import Stepper, Steps
 
 _PARTICLES = 2400
@@ -87,6 +89,13 @@ class _SurrogateMisfit:
         return both[:, :-1], both[:, -1].clip(max=np.inf if self._scouts else _MOST_DOUBT)
 
 
+def sampled(
+    now: Situation, plan: Plan, _: Outlook, stepper: Stepper, failures: FailureMap | None
+) -> Choice:
+    roster = roster_of(now, plan, now.standing.retired, corrects=False)
+    return Choice(roster, samples(stepper, failures, roster, now.standing))
+
+
 def samples(
     stepper: Stepper, failures: FailureMap | None, roster: Roster, standing: Standing
 ) -> Steps:
@@ -142,5 +151,5 @@ def confirm(problem: Problem, standing: Standing, made: Round, outcome: Outcome)
     delivery = Delivery.of(proposal, history, positions, ~is_refused)
     return Verdict(
         replace(standing, positions=positions),
-        replace(delivery, left_out=numbers[is_refused & rows]),
+        replace(delivery, refused=numbers[is_refused & rows]),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Mask, in_parts
 from ..error.model_error import ModelError
 from ..history import History
-from ..method import Position, Standing
+from ..interface import Position, Standing
 from ..problem import Draws, Problem
 
 _OUTLIER_RATIO, _OUTLIER_MARGIN = 5.0, 30.0

@@ -6,32 +6,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...surrogate.blend import KINDS, Surrogate, train
+from ...surrogate.blend import KINDS, Blend, train
 from ...surrogate.networks.localized import FOLDS, INPUTS, WIDTH
 from ...surrogate.training import Runs
 from ..diagnostics import share_outside
 from ..error.learning import learn_model_error
 from ..error.model_error import ModelError
-from ..failures import FailureMap, map_failures
+from ..failures import map_failures
 from ..history import History
+from ..interface import Outcome, Proposal, Resampled, Round, Situation, Standing, Verdict
 from ..limits import Limits
 from ..linearization import linearize
-from ..method import Outcome, Proposal, Resampled, Round, Situation, Standing, Verdict
 from ..plan import EXPLORE, Plan, Resources
-from ..problem import OwnBounds, Problem
+from ..problem import Problem
 from . import exact
 from .acceptance import judge_exploration, judge_pass, with_trust
-from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Sizes, falls_short, first_plan, plan_runs
+from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Outlook, Sizes, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
-from .outlook import outlook_of, pressure_of
-from .passes import UNTESTED, pass_steps
-from .roster import Roster, last_explored, roster_of
-from .step import Stepper, Steps
+from .outlook import outlook_of
+from .passes import UNTESTED, minimized
+from .roster import Choice, Roster
+from .step import Stepper
 
 log = logging.getLogger(__name__)
 _RESAMPLED = 200
-_MOST_TRIES = 3
-"""At finding realizations that are not expected to fail."""
 
 
 @dataclass(frozen=True)
@@ -58,31 +56,16 @@ class Auto:
 
     def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
         now = replace(now, problem=_given_failures(now.problem, now.history))
-        problem, standing, is_exact = now.problem, now.standing, exact.applies(now.problem)
-        stepper = self.prepare(problem, _training_runs(problem, now.history), now.last, rng)
+        problem, history, is_exact = now.problem, now.history, exact.applies(now.problem)
+        stepper = self.prepare(problem, _training_runs(problem, history), now.last, rng)
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
-        is_foreign = not all(run.is_prior for run in now.history.runs)
-        untested = float(np.clip(outlook.error * is_foreign, 1.0, UNTESTED))
-        stepper = replace(stepper, caution=standing.caution or untested)
-        left, known = now.resources.available, len(now.history)
-        plan = plan_runs(Sizes.of(now.resources), left, known, outlook)
+        plan = plan_runs(Sizes.of(now.resources), now.resources.available, len(history), outlook)
 
-        failures = map_failures(problem.geometry, now.history)
-        pressure = (
-            1.0 if is_exact or plan.steps[0].kind == EXPLORE else pressure_of(now, stepper, outlook)
-        )
-        if is_exact:
-            roster = roster_of(now, plan, standing.retired, corrects=False)
-            steps, bounds = exact.samples(stepper, failures, roster, standing), None
-        else:
-            is_first = plan.steps[0].kind != EXPLORE and not standing.positions
-            # One place is kept for `base`.
-            wanted = (plan.realizations - 1) * (is_first and falls_short(plan, outlook))
-            adopted = last_explored(now, wanted)
-            roster, steps, bounds = _minimized(now, plan, stepper, failures, pressure, adopted)
-        plan = replace(plan, steps=[replace(plan.steps[0], runs=roster.runs), *plan.steps[1:]])
-        proposal = _proposal(stepper, roster, steps, bounds, pressure)
-        return plan, replace(proposal, has_learned=outlook.has_learned)
+        stepper = replace(stepper, caution=_caution(now, outlook))
+        choose = exact.sampled if is_exact else minimized
+        choice = choose(now, plan, outlook, stepper, map_failures(problem.geometry, history))
+        first = replace(plan.steps[0], runs=choice.roster.runs)
+        return replace(plan, steps=[first, *plan.steps[1:]]), _proposal(stepper, choice, outlook)
 
     def prepare(
         self, problem: Problem, runs: Runs, last: Proposal | None, rng: np.random.Generator
@@ -117,7 +100,7 @@ class Auto:
         return replace(verdict, standing=replace(standing, is_settled=is_settled))
 
     def resample(
-        self, problem: Problem, surrogate: Surrogate, error: ModelError, realizations: Ints
+        self, problem: Problem, surrogate: Blend, error: ModelError, realizations: Ints
     ) -> Resampled:
         stepper = Stepper(problem, surrogate, error, None, np.random.default_rng([problem.seed, 6]))
         if exact.applies(problem):
@@ -143,37 +126,17 @@ def _given_failures(problem: Problem, history: History) -> Problem:
     return problem.centred(False) if len(history.failed) > 1 else problem
 
 
-def _minimized(
-    now: Situation,
-    plan: Plan,
-    stepper: Stepper,
-    failures: FailureMap | None,
-    pressure: float,
-    adopted: list[int],
-) -> tuple[Roster, Steps, OwnBounds | None]:
-    """A new realization that would end where the model fails makes way for the next."""
-    standing, skipped = now.standing, set(now.standing.retired)
-    for _ in range(_MOST_TRIES):
-        roster = roster_of(now, plan, skipped, not standing.is_settled, adopted)
-        draws = stepper.draws(roster.realizations, roster.extras, standing.excess).pressed(pressure)
-        if plan.steps[0].kind == EXPLORE:
-            steps = stepper.first_steps(draws)
-        else:
-            steps = pass_steps(now, stepper, draws, len(draws) - roster.extras)
-        prospect = failures.prospect(now.problem.prior.values(steps.latent)) if failures else 1.0
-        doomed = {*roster.realizations[np.flatnonzero(prospect < 0.5)].tolist()}
-        if not (doomed := doomed - {*standing.positions, *adopted, now.problem.base}):
-            break
-        skipped |= doomed
-    return roster, steps, draws.bounds
+def _caution(now: Situation, outlook: Outlook) -> float:
+    """The trust ratio. Until a step of ours has been run, another tool's runs are doubted."""
+    is_foreign = not all(run.is_prior for run in now.history.runs)
+    return now.standing.caution or float(np.clip(outlook.error * is_foreign, 1.0, UNTESTED))
 
 
-def _proposal(
-    stepper: Stepper, roster: Roster, steps: Steps, bounds: OwnBounds | None, pressure: float
-) -> Proposal:
+def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:
+    roster, steps, pressure = choice.roster, choice.steps, choice.pressure
     problem, surrogate = stepper.problem, stepper.surrogate
     unheld = problem.prior.unbounded(steps.latent)
-    values = problem.held(unheld.copy(), bounds)
+    values = problem.held(unheld.copy(), choice.bounds)
     return Proposal(
         realizations=roster.realizations,
         values=values,
@@ -192,6 +155,7 @@ def _proposal(
         unheld=None if np.array_equal(unheld, values) else unheld,
         pressure=pressure,
         is_centred=problem.is_centred,
+        has_learned=outlook.has_learned,
     )
 
 
@@ -199,9 +163,10 @@ def _training_runs(problem: Problem, history: History) -> Runs:
     """Without those that miss the data far worse than the prior does, and than the rest of their
     own iteration. They would set the surrogate's scales, and say nothing of the posterior."""
     runs = history.training_runs(problem.data.weighted)
-    misfit = plain_misfit(problem, ModelError(), history, range(len(history)))
+    # The root, since misfits have long tails that teach the surrogate much.
+    misfit = np.sqrt(plain_misfit(problem, ModelError(), history, range(len(history))))
     iterations = np.array([run.iteration for run in history.runs])
     is_odd = are_outliers(misfit, misfit[runs.is_prior] if runs.is_prior.any() else misfit)
     for rows in (iterations == number for number in np.unique(iterations)):
         is_odd[rows] &= are_outliers(misfit[rows], misfit[rows])
-    return runs.take(~is_odd)
+    return runs.take(~is_odd) if is_odd.any() else runs

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..diagnostics import unexplained_share
+from ..interface import Situation
 from ..likelihood import Terms
-from ..method import Situation
 from .budget import PASS_GAIN, Outlook, Sizes
 from .exact import is_scouting
 from .losses import plain_misfit

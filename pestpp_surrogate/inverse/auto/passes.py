@@ -1,19 +1,51 @@
-"""A pass over the final realizations: from where each one steps."""
+"""With many parameters: which realizations step in an iteration, and from where."""
 
 import numpy as np
 
 from ...arrays import Ints, Mask, in_parts
-from ..method import Position, Situation
+from ..failures import FailureMap
+from ..interface import Position, Situation
+from ..plan import EXPLORE, Plan
 from ..problem import Draws
-from .budget import PASS_GAIN
+from .budget import PASS_GAIN, Outlook, falls_short
 from .losses import all_positions, are_outliers, latent_at, plain_misfit
+from .outlook import pressure_of
+from .roster import Choice, last_explored, roster_of
 from .step import Stepper, Steps
 
 UNTESTED = 100.0
 """The caution of a step from another tool's run, until one of ours has been run. Outside the narrow
 span of a smoother's runs, errors were up to 30 times those expected."""
+_MOST_TRIES = 3
+"""At finding realizations that are not expected to fail."""
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
+
+
+def minimized(
+    now: Situation, plan: Plan, outlook: Outlook, stepper: Stepper, failures: FailureMap | None
+) -> Choice:
+    """A new realization that would end where the model fails makes way for the next."""
+    standing, skipped, explores = (
+        now.standing,
+        set(now.standing.retired),
+        plan.steps[0].kind == EXPLORE,
+    )
+    pressure = 1.0 if explores else pressure_of(now, stepper, outlook)
+    adopts = not (explores or standing.positions) and falls_short(plan, outlook)
+    # One place is kept for `base`.
+    adopted = last_explored(now, (plan.realizations - 1) * adopts)
+    for _ in range(_MOST_TRIES):
+        roster = roster_of(now, plan, skipped, not standing.is_settled, adopted)
+        draws = stepper.draws(roster.realizations, roster.extras, standing.excess).pressed(pressure)
+        run = len(draws) - roster.extras
+        steps = stepper.first_steps(draws) if explores else pass_steps(now, stepper, draws, run)
+        prospect = failures.prospect(now.problem.prior.values(steps.latent)) if failures else 1.0
+        doomed = {*roster.realizations[np.flatnonzero(prospect < 0.5)].tolist()}
+        if not (doomed := doomed - {*standing.positions, *adopted, now.problem.base}):
+            break
+        skipped |= doomed
+    return Choice(roster, steps, draws.bounds, pressure)
 
 
 def pass_steps(now: Situation, stepper: Stepper, draws: Draws, run: int) -> Steps:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Ints
-from ..method import Situation
+from ..interface import Situation
 from ..plan import EXPLORE, Plan
+from ..problem import OwnBounds
+from .step import Steps
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,17 @@ class Roster:
     extras: int = 0
     """How many, at the end, are only conditioned."""
     explores: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The realizations of an iteration, and where each is to go."""
+
+    roster: Roster
+    steps: Steps
+    bounds: OwnBounds | None = None
+    pressure: float = 1.0
+    """The factor on the misfit."""
 
 
 def last_explored(now: Situation, count: int) -> list[int]:

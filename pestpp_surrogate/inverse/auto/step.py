@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask, evenly, in_parts, precision_for
-from ...surrogate.blend import Surrogate
+from ...surrogate.blend import Blend
 from ..error.model_error import ModelError
 from ..history import Run
 from ..likelihood import Likelihood, Terms
@@ -58,7 +58,7 @@ class Stepper:
     """Takes the steps of one iteration."""
 
     problem: Problem
-    surrogate: Surrogate
+    surrogate: Blend
     error: ModelError
     limits: Limits | None
     rng: np.random.Generator

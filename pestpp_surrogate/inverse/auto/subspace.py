@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, evenly, in_parts
 from ...prior.expansion import principal_axes
-from ...surrogate.blend import Linearize, Surrogate
+from ...surrogate.blend import Blend, Linearize
 from ...surrogate.kind import Probe
 from ..likelihood import Terms
 from ..problem import Draws, OwnBounds, Problem
@@ -23,7 +23,7 @@ slope."""
 
 
 def informed_axes(
-    problem: Problem, surrogate: Surrogate, start: Floats, data: Terms, others: list[Floats]
+    problem: Problem, surrogate: Blend, start: Floats, data: Terms, others: list[Floats]
 ) -> Floats:
     """Orthonormal rows that span the slopes of the data terms, at two sets of recent runs so that
     the curvature counts too, and the rows of `others`. In every other direction the loss is at its
@@ -54,7 +54,7 @@ def informed_axes(
     return axes
 
 
-def smoother_directions(problem: Problem, surrogate: Surrogate, data: Terms) -> Floats:
+def smoother_directions(problem: Problem, surrogate: Blend, data: Terms) -> Floats:
     """The directions in which an ensemble smoother would step: Z' (Z Z')^-1 Y, for the latent
     vectors Z and the leading data terms Y of the latest runs. They lie in the span of those runs,
     where the response of a linear model is known exactly."""
@@ -89,7 +89,7 @@ class Subspace:
     def of(
         cls,
         problem: Problem,
-        surrogate: Surrogate,
+        surrogate: Blend,
         draws: Draws,
         start: Floats,
         axes: Floats,

@@ -9,7 +9,7 @@ import scipy.special
 from ...arrays import Floats, Mask
 from ..layout import Layout
 from ..linearization import Residuals
-from .covariance import ErrorCovariance
+from .residual_law import ErrorCovariance
 
 _FOLDS = 4
 _CLEARLY = 0.1

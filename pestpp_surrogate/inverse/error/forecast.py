@@ -20,8 +20,8 @@ from ...arrays import Floats, Ints, in_parts
 from ..layout import Layout
 from ..linearization import Residuals
 from .backtest import folds_of
-from .covariance import ErrorCovariance
 from .kinship import Kinship
+from .residual_law import ErrorCovariance
 from .scale import ErrorScale, error_scale
 from .shapes import LEVEL, SWING, Shapes, shapes_of
 from .sizes import ShapeSizes, first_sizes, fit_sizes

@@ -22,9 +22,9 @@ from ..layout import Layout
 from ..linearization import Linearization, Residuals
 from ..problem import Data
 from .backtest import preference, scores
-from .covariance import ErrorCovariance, ResidualLaw
 from .model_error import ModelError
 from .outliers import Outliers, find_outliers
+from .residual_law import ErrorCovariance, ResidualLaw
 from .shapes import shapes_of
 from .sizes import ShapeSizes, first_sizes, fit_sizes
 

@@ -7,8 +7,8 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..likelihood import Likelihood
 from ..problem import Data, Draws, Problem
-from .covariance import ErrorCovariance
 from .outliers import Outliers
+from .residual_law import ErrorCovariance
 from .sizes import ShapeSizes
 
 NEAR_THE_NOISE = 4.0

@@ -13,7 +13,7 @@ import scipy.sparse
 import scipy.stats
 
 from ...arrays import Floats, Ints
-from .covariance import ErrorCovariance, ResidualLaw
+from .residual_law import ErrorCovariance, ResidualLaw
 
 _FALSE_ALARM = 0.005
 """The chance that sound data have any observation, or any site, disbelieved."""

@@ -15,7 +15,7 @@ import scipy.sparse
 from ...arrays import Floats, Ints
 from ..layout import Layout
 from ..linearization import Residuals
-from .covariance import ErrorCovariance
+from .residual_law import ErrorCovariance
 from .shapes import COUNT, Shapes
 
 _DRAWS, _MOST_STEPS = 64, 8

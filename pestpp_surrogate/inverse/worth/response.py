@@ -19,10 +19,10 @@ import scipy.linalg
 from ...arrays import Floats, Ints, in_parts
 from ...errors import SurrogateError
 from ...prior.latent import LatentPrior
-from ...surrogate.blend import Surrogate, train
+from ...surrogate.blend import Blend, train
 from ...surrogate.features import geometry_of
 from ...surrogate.training import FEWEST_RUNS, Runs
-from ...surrogate.transforms import Outputs
+from ...surrogate.transforms import KnownOutputs
 from .knowing import Explained
 
 _DRAWS = 20
@@ -44,12 +44,12 @@ class Response:
     """The share of each output's variance near the posterior that no slope foresees."""
 
 
-def refit(prior: LatentPrior, runs: Runs, known: Outputs, seed: int) -> Surrogate:
+def refit(prior: LatentPrior, runs: Runs, known: KnownOutputs, seed: int) -> Blend:
     """With the prior runs or without, whichever predicts the recent runs better. They tell most
     of a nearly linear model, but lie far enough away to mislead about the slopes of another."""
     geometry, is_near = geometry_of(prior), runs.recent | ~runs.is_prior
 
-    def fitted(used: Runs) -> Surrogate:
+    def fitted(used: Runs) -> Blend:
         return train(geometry, used, known, ("kernel",), np.random.default_rng([seed, 10]))
 
     whole, near = fitted(runs), runs.take(is_near)
@@ -61,14 +61,14 @@ def refit(prior: LatentPrior, runs: Runs, known: Outputs, seed: int) -> Surrogat
         return whole
 
 
-def _log_error(surrogate: Surrogate) -> float:
+def _log_error(surrogate: Blend) -> float:
     """Held out, in the model's units."""
     recent = surrogate.runs.outputs[surrogate.runs.recent]
     sd = surrogate.error_sd * surrogate.transforms.slope(recent).mean(axis=0)
     return float(np.log(sd.clip(1e-300)).mean())
 
 
-def response_of(prior: LatentPrior, surrogate: Surrogate, measured: Ints) -> Response:
+def response_of(prior: LatentPrior, surrogate: Blend, measured: Ints) -> Response:
     runs, basis = surrogate.runs, surrogate.basis
     values, eta = runs.values[runs.recent], surrogate.eta[runs.recent]
     outputs, slopes = runs.outputs[runs.recent], surrogate.slopes(values)
@@ -101,7 +101,7 @@ def response_of(prior: LatentPrior, surrogate: Surrogate, measured: Ints) -> Res
     return Response(loadings, beyond, explained, np.pad(unexplored, (0, len(measured))), missed)
 
 
-def _unexplored(explained: Explained, surrogate: Surrogate) -> Floats:
+def _unexplored(explained: Explained, surrogate: Blend) -> Floats:
     """The covariance of eta that the kernel expects of prior draws in which it finds no slope."""
     prior, rng = explained.prior, np.random.default_rng(0)
     latent = explained.unfelt(rng.standard_normal((_DRAWS, prior.terms)))

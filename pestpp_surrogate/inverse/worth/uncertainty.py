@@ -8,10 +8,10 @@ import scipy.sparse
 from ...arrays import Floats, Ints
 from ...prior.latent import LatentPrior
 from ...surrogate.training import Runs
-from ..error.covariance import ErrorCovariance
 from ..error.forecast import Measured, learn_forecast_error
 from ..error.kinship import Kinship
 from ..error.model_error import ModelError
+from ..error.residual_law import ErrorCovariance
 from ..problem import Data, Measurements
 from .response import Response, refit, response_of
 from .update import Conditioned, Joint

@@ -23,7 +23,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ...arrays import Floats, Ints, in_parts
-from ..error.covariance import ErrorCovariance
+from ..error.residual_law import ErrorCovariance
 
 _MOST_ROWS = 500
 """That are handled at once. For a larger set it is quicker to condition anew."""

@@ -9,9 +9,9 @@ import pandas as pd
 from ...arrays import Floats, Ints, evenly
 from ..band import band
 from ..compared import Compared
-from ..layout import Field, fields
+from ..field_maps import MappedField, fields
+from ..score_tables import shifts
 from ..sides import COLOURS
-from ..summary import shifts
 from .packing import packed
 
 _MOST_VALUES = 50_000
@@ -51,7 +51,7 @@ def _share(sizes: list[int]) -> int:
     return _MOST_VALUES
 
 
-def _map_view(compared: Compared, field: Field, most: int) -> dict[str, Any]:
+def _map_view(compared: Compared, field: MappedField, most: int) -> dict[str, Any]:
     thin = _thinned(field, most)
     return _view(compared, field.title, thin.rows) | {
         "of": len(field.rows),
@@ -62,7 +62,7 @@ def _map_view(compared: Compared, field: Field, most: int) -> dict[str, Any]:
     }
 
 
-def _thinned(field: Field, most: int) -> Field:
+def _thinned(field: MappedField, most: int) -> MappedField:
     """Every k-th row and column of a grid, so that each value shown is that of a real cell."""
     kept = evenly(np.arange(len(field.rows)), min(most, _MOST_POINTS))
     if field.is_grid:

@@ -14,10 +14,10 @@ from ... import __version__
 from ...errors import InputError
 from ...files import write_text
 from ...pest.control import ControlFile
-from ...pest.folder import ensemble_files
+from ...pest.result_sets import ensemble_files
 from ...settings import Settings, ours
 from ..compared import Compared, load_compared
-from ..summary import number_text
+from ..score_tables import number_text
 from .companions import load_companions
 from .output_data import output_data, phi_data, shown_outputs
 from .packing import script_json

@@ -8,9 +8,9 @@ import queue
 from collections.abc import Sequence
 from typing import Protocol, TypeVar, runtime_checkable
 
-from ..protocol import Outcome, Request, Running, Worker
+from ..protocol import Request, Running, RunOutcome, Worker
 
-Ended = tuple[Request, Outcome]
+Ended = tuple[Request, RunOutcome]
 _Item = TypeVar("_Item")
 
 

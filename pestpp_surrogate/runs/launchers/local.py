@@ -12,7 +12,7 @@ from ...errors import SurrogateError, refuse
 from ...pest.control import ControlFile
 from ..model import ModelFunction
 from ..processes import Cancelled
-from ..protocol import LAST_LINES, Outcome, Request, Running
+from ..protocol import LAST_LINES, Request, Running, RunOutcome
 from ..workspace import Workspaces
 from . import Ended, next_from
 
@@ -24,7 +24,7 @@ class FunctionModel:
         self._function, self._control = function, control
         self._running: dict[Request, float] = {}
 
-    def run(self, request: Request) -> Outcome:
+    def run(self, request: Request) -> RunOutcome:
         parameters = self._control.parameters
         values = request.row * parameters["scale"] + parameters["offset"]
         given = pd.Series(values, parameters.names, name=request.label)
@@ -36,11 +36,11 @@ class FunctionModel:
                 "parameters.csv": given.to_csv().encode(),
                 LAST_LINES: traceback.format_exc().encode(),
             }
-            return Outcome(failure=f"the model function raised {error!r}", evidence=evidence)
+            return RunOutcome(failure=f"the model function raised {error!r}", evidence=evidence)
         finally:
             del self._running[request]
         outputs = self._in_order(returned).to_numpy(copy=True)
-        return Outcome(outputs, seconds=time.monotonic() - start)
+        return RunOutcome(outputs, seconds=time.monotonic() - start)
 
     def running(self, request: Request) -> Running:
         now = time.monotonic()
@@ -74,8 +74,8 @@ class LocalLauncher:
     def __init__(self, model: Workspaces | FunctionModel, workers: int) -> None:
         self._model, self._workers = model, workers
         self._threads = ThreadPoolExecutor(workers)
-        self._requests: dict[Future[Outcome], Request] = {}
-        self._ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        self._requests: dict[Future[RunOutcome], Request] = {}
+        self._ended: queue.SimpleQueue[Future[RunOutcome]] = queue.SimpleQueue()
 
     def start(self, requests: Sequence[Request]) -> int:
         taken = requests[: self._workers - len(self._requests)]

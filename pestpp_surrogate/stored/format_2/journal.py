@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse
 
 from ...arrays import Floats, Ints
-from ...inverse.error.covariance import ErrorCovariance
 from ...inverse.error.model_error import ModelError
 from ...inverse.error.outliers import Outliers
+from ...inverse.error.residual_law import ErrorCovariance
 from ..tree import Tree
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask, in_parts
 from ...inverse.history import History
+from ...inverse.interface import Delivery, Outcome, Position, Round, Standing, Verdict
 from ...inverse.likelihood import Likelihood
-from ...inverse.method import Delivery, Outcome, Position, Round, Standing, Verdict
 from ...inverse.plan import EXPLORE
 from ...inverse.problem import Draws, Problem
 

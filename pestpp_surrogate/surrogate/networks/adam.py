@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Floats
 from .backend import Tensor, compiled, tf
-from .layers import Loss, Networks
+from .layers import Networks, TrainingLoss
 
 _BATCH = 64
 """Runs in one step. More cost time, and the last exact solve removes most of the noise."""
@@ -27,13 +27,13 @@ class _Members:
     """Each member's own: eta + alpha."""
     anchors: list[Floats]
     """beta, for each layer."""
-    loss: Loss
+    loss: TrainingLoss
 
 
 def train(
     inputs: Floats,
     targets: Floats,
-    loss: Loss,
+    loss: TrainingLoss,
     *,
     width: int,
     steps: int,
@@ -45,7 +45,7 @@ def train(
     trained = []
     for first in range(0, len(loss.rows), _MEMBERS_PER_CALL):
         chosen = slice(first, first + _MEMBERS_PER_CALL)
-        batch = Loss(*(field[chosen] for field in vars(loss).values()))
+        batch = TrainingLoss(*(field[chosen] for field in vars(loss).values()))
         layers, anchors, perturbed = _first_layers(inputs, targets, batch, width, rng)
         members = _Members(inputs, perturbed, anchors, batch)
         layers[2] = _solve_last_layer(layers, members)
@@ -68,7 +68,7 @@ def _forward(layers: list[Tensor], inputs: Tensor) -> Tensor:
 
 
 def _first_layers(
-    inputs: Floats, targets: Floats, loss: Loss, width: int, rng: np.random.Generator
+    inputs: Floats, targets: Floats, loss: TrainingLoss, width: int, rng: np.random.Generator
 ) -> tuple[list[Floats], list[Floats], Floats]:
     """Also their anchors, and each member's targets."""
 

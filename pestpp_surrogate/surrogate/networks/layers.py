@@ -17,7 +17,7 @@ from ...arrays import Floats, Mask
 
 
 @dataclass(frozen=True)
-class Loss:
+class TrainingLoss:
     """What each member minimizes; the first axis of every array is the member."""
 
     rows: Mask

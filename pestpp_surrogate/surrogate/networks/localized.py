@@ -20,7 +20,7 @@ from ...arrays import Floats, Ints, Mask
 from ...cores import in_parallel
 from ..kernel.function import CONSTANT, ExactFit, inverse_and_log_determinant
 from ..kind import PatchRuns, Probe, Served
-from .layers import Loss, Networks
+from .layers import Networks, TrainingLoss
 
 FOLDS = 4
 """Each fold's hidden layers miss a quarter of the runs; more folds would cost time in
@@ -165,7 +165,7 @@ def _train(
 
     rows = rows & (runs.slack == 0)
     variance = _ERROR_SHARE * np.mean(runs.held_out**2, axis=0).clip(1e-8)
-    loss = Loss(
+    loss = TrainingLoss(
         rows=rows | ~rows.any(axis=1, keepdims=True),
         error_variance=np.tile(variance, (len(rows), 1)),
         weight_variance=np.full(len(rows), _WEIGHT_VARIANCE),

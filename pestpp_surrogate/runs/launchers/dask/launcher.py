@@ -23,7 +23,7 @@ from ....errors import SurrogateError
 from ....settings import ClusterSettings
 from ...folder import ModelFolder
 from ...model import Model
-from ...protocol import Outcome, Request, Running, Worker
+from ...protocol import Request, Running, RunOutcome, Worker
 from ...store import RunStore
 from .. import Ended, next_from
 from . import worker
@@ -196,8 +196,8 @@ class DaskLauncher:
                 self._events.put(future)
         self._last_look = time.monotonic()
 
-    def _outcome(self, future: Any, address: str) -> Outcome:
-        died = Outcome(failure=f"Dask worker {address} has gone", is_lost=True)
+    def _outcome(self, future: Any, address: str) -> RunOutcome:
+        died = RunOutcome(failure=f"Dask worker {address} has gone", is_lost=True)
         try:
             return future.result(timeout=_ANSWER_SECONDS) if future.done() else died
         except (distributed.KilledWorker, TimeoutError):

@@ -23,7 +23,7 @@ from ...copies import lack_of_space, remove_folder
 from ...folder import ModelFolder
 from ...model import Model
 from ...processes import Cancelled
-from ...protocol import Outcome, Request
+from ...protocol import Request, RunOutcome
 from ...workspace import Workspaces
 
 PIECE_BYTES = 16 * 2**20
@@ -129,7 +129,7 @@ async def make_copies(job: str, dask_worker: Any) -> None:
         await asyncio.to_thread(own.workspaces.add_copy)
 
 
-def run(job: str, ticket: str, request: Request) -> Outcome:
+def run(job: str, ticket: str, request: Request) -> RunOutcome:
     own: Installation | None = distributed.get_worker().plugins.get(job)
     if own is None or own.workspaces is None:
         raise NotInstalled
@@ -137,7 +137,7 @@ def run(job: str, ticket: str, request: Request) -> Outcome:
     try:
         return own.workspaces.run(request)
     except Cancelled:
-        return Outcome(failure="its Dask worker was shut down", is_lost=True)
+        return RunOutcome(failure="its Dask worker was shut down", is_lost=True)
     finally:
         del own.requests[ticket]
 

@@ -15,7 +15,7 @@ from ...folder import ModelFolder, survey
 from ...locks import Taken, claimed, is_claimed
 from ...model import Model
 from ...processes import Processes
-from ...protocol import Outcome, Request
+from ...protocol import Request, RunOutcome
 from ...workspace import Copy, Workspace
 from .inventory import digests_of, set_up_digests
 
@@ -56,7 +56,7 @@ class AgentFolder:
         self._times = {name: self._time_of(name) for name in copied}
         return digests_of(paths) | interface_digests(control, folder) | set_up_digests(control)
 
-    def run(self, request: Request, description: str) -> Outcome:
+    def run(self, request: Request, description: str) -> RunOutcome:
         if self._workspace is None:
             self.prepare([])
         assert self._workspace is not None

@@ -17,7 +17,7 @@ from ....errors import SurrogateError, some
 from ....pest.control import ControlFile
 from ....text import locate
 from ...processes import Cancelled
-from ...protocol import LAST_LINES, Outcome, Request
+from ...protocol import LAST_LINES, Request, RunOutcome
 from .agent_folder import AgentFolder
 from .frames import (
     CANNOT_WORK,
@@ -82,7 +82,7 @@ class AgentSession:
         self._is_our_master = False
         self._parameter_order: Ints | None = None
         self._output_order: Ints | None = None
-        self._run: tuple[Frame, Request, Future[Outcome]] | None = None
+        self._run: tuple[Frame, Request, Future[RunOutcome]] | None = None
         self._preparing: Future[dict[str, str]] | None = None
         self._parts: list[str] = []
         """Of the model, as our master has named them."""
@@ -231,7 +231,7 @@ class AgentSession:
                 time.sleep(_TICK_SECONDS)
         self._send(Frame(Kind.READY))
 
-    def _answer(self, asked: Frame, outcome: Outcome) -> Frame:
+    def _answer(self, asked: Frame, outcome: RunOutcome) -> Frame:
         outputs, failure = outcome.outputs, outcome.failure
         # PEST++ fails a run with such output; our master judges it as it does any other run's.
         if outputs is not None and not self._is_our_master and not np.isfinite(outputs).all():

@@ -18,7 +18,7 @@ from typing import TypeVar
 
 from ....errors import InputError, some
 from ....settings import Settings, ours
-from ...protocol import Outcome, Request, Running, Worker
+from ...protocol import Request, Running, RunOutcome, Worker
 from .. import Ended, next_from
 from .inventory import stated_budget
 from .peer import Peer, Unfit
@@ -254,7 +254,7 @@ class Master:
         seconds = max(_SILENCE_FACTOR * self._longest_run, _LEAST_SILENCE_SECONDS)
         return min(seconds, _MOST_SILENCE_SECONDS)
 
-    def _report(self, request: Request, outcome: Outcome) -> None:
+    def _report(self, request: Request, outcome: RunOutcome) -> None:
         if outcome.seconds is not None:
             self._longest_run = max(self._longest_run or 0.0, outcome.seconds)
         self._events.put((request, outcome))
@@ -305,5 +305,5 @@ class Master:
         await asyncio.sleep(0)
 
 
-def _gone(name: str) -> Outcome:
-    return Outcome(failure=f"{name} has gone", is_lost=True)
+def _gone(name: str) -> RunOutcome:
+    return RunOutcome(failure=f"{name} has gone", is_lost=True)

@@ -11,7 +11,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from ....pest.templates import FieldError
-from ...protocol import LAST_LINES, Outcome, Request, Running, Worker
+from ...protocol import LAST_LINES, Request, Running, RunOutcome, Worker
 from ...store import file_safe
 from .frames import (
     CANNOT_WORK,
@@ -58,7 +58,7 @@ class Peer:
         terms: AgentTerms,
         address: str,
         send: Callable[[bytes], None],
-        report: Callable[[Request, Outcome], None],
+        report: Callable[[Request, RunOutcome], None],
         unique: Callable[[str], str] = str,
     ) -> None:
         """`unique` turns its name into one that no other agent has had."""
@@ -198,7 +198,7 @@ class Peer:
             with suppress(OSError):  # These files are extras, and not worth a run or an agent.
                 self._save(frame)
 
-    def _outcome(self, request: Request, frame: Frame) -> Outcome:
+    def _outcome(self, request: Request, frame: Frame) -> RunOutcome:
         terms, worker = self._terms, self.running.worker
         if frame.kind == Kind.FINISHED:
             if not 0 <= len(frame.payload) - terms.result_bytes <= _TRAILER_BYTES:
@@ -206,7 +206,7 @@ class Peer:
             values = np.frombuffer(frame.payload, "<f8", terms.result_bytes // 8)
             outputs = values[len(request.row) :].astype(float)
             seconds = time.monotonic() - self._started
-            return Outcome(outputs, written=self._written, seconds=seconds, worker=worker)
+            return RunOutcome(outputs, written=self._written, seconds=seconds, worker=worker)
         # Agents repeat the run's description first. Only ours sends the model's last lines.
         said = re.sub(r"(?i)^.*realization:\S*", "", frame.text).strip()
         lines = frame.payload.decode(errors="replace").strip("\0").splitlines()
@@ -214,7 +214,7 @@ class Peer:
         with suppress(FieldError):
             evidence |= terms.model.input_files(request.row)
         failure = f"its agent reports: {said}" if said else "its agent reports a failure"
-        return Outcome(failure=failure, evidence=evidence, worker=worker)
+        return RunOutcome(failure=failure, evidence=evidence, worker=worker)
 
     def _save(self, frame: Frame) -> None:
         """Keeps a file only if our own control file asks for it, and under the name given there."""

@@ -22,11 +22,11 @@ from ...commands import command_line
 from ...copies import make_copy, remove_outer_links
 from ...folder import ModelFolder
 from ...processes import Processes
-from ...protocol import Outcome, Request, Running
+from ...protocol import Request, Running, RunOutcome
 from ...rules import stop_code
 from ...units import duration_text
 from .. import Ended
-from .results import RunFile, read_output, run_under_way
+from .sweep_output import RunFile, read_output, run_under_way
 
 log = logging.getLogger(__name__)
 WAIT = "wait"
@@ -220,7 +220,7 @@ class SweepLauncher:
         for name in [name for name in self._pending if name in found]:
             if found[name] is not None or not is_stopped:
                 is_timed = self._current is not None and self._current[0] == name
-                outcome = Outcome(
+                outcome = RunOutcome(
                     found[name],
                     "pestpp-swp reports that the run failed" if found[name] is None else "",
                     seconds=now - self._current[2] if self._current and is_timed else None,

@@ -61,16 +61,8 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     with faults.gathering():
         validation = held_back(observations, settings.validation)
 
-    limits = by_observation(settings.limits, None, "limits")
-    is_limited = np.array([limit is not None for limit in limits], bool)
-    for pattern, limit in settings.limits.items():
-        matched = observations.matching(pattern)
-        if matched.any() and (observations["weight"][matched] > 0).all():
-            faults.add(f"setting limits: '{pattern}' has a weight. Name a forecast, with weight 0.")
-        if limit.lowest is None and limit.highest is None:
-            faults.add(f"setting limits: '{pattern}' has no limit. Give lowest, highest or both.")
-    is_limited &= observations["weight"] == 0
-    limited = dict(zip(observations.names[is_limited], limits[is_limited], strict=True))
+    with faults.gathering():
+        limited = limits_by_name(observations, settings.limits, observations["weight"] == 0)
 
     given = {name.lower(): measurement for name, measurement in settings.measurements.items()}
     adjustable, where = parameters.names[parameters.adjustable], "setting measurements"
@@ -85,6 +77,24 @@ def load_extras(parameters: Parameters, observations: Observations, settings: Se
     faults.stop_if_any()
     measurements = Measurements(columns, parameters.transform(values, columns), sd)
     return Extras(measurements, variances.astype(float), kinds, validation, limited)
+
+
+def limits_by_name(
+    observations: Observations, limits: dict[str, Limit], is_forecast: Mask
+) -> dict[str, Limit]:
+    """Where patterns overlap, the last one counts."""
+    faults, found = Faults(), dict[str, Limit]()
+    for pattern, limit in limits.items():
+        matched, fault = observations.matching(pattern), f"setting limits: '{pattern}'"
+        if not matched.any():
+            faults.add(f"{fault} matches no observation or group. Correct it.")
+        elif not (matched & is_forecast).any():
+            faults.add(f"{fault} has a weight. Name a forecast, with weight 0.")
+        if limit.lowest is None and limit.highest is None:
+            faults.add(f"{fault} has no limit. Give lowest, highest or both.")
+        found |= dict.fromkeys(observations.names[matched & is_forecast], limit)
+    faults.stop_if_any()
+    return found
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from ..errors import InputError
 from .control import ControlFile
-from .folder import runs_by_iteration
 from .options import Options
+from .result_sets import runs_by_iteration
 
 _SMALLEST_SUBSET = 4
 """The fewest realizations on which pestpp-ies tests lambdas, when its subset is a percentage."""

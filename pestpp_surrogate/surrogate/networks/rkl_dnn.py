@@ -7,10 +7,9 @@ import numpy as np
 
 from ...arrays import Floats, Mask
 from ...prior.expansion import Block, Expansion, terms_within
-from ...settings import PaperSettings
 from ..training import Runs, Validation, require_response
 from .inputs import Inputs
-from .layers import Loss, Networks
+from .layers import Networks, TrainingLoss
 
 _MOST_PARAMETER_TERMS, _MOST_OUTPUT_TERMS = 150, 90
 """The paper's."""
@@ -24,6 +23,20 @@ _WEIGHT_VARIANCES = (0.3, 2.0)
 """The values of sigma_theta^2 that are tried: a nearly linear network, and a flexible one."""
 _TRIAL_MEMBERS = 5
 """For each pair of variances: the fewest that give a usable sd."""
+
+
+@dataclass(frozen=True)
+class PaperChoices:
+    """What the user has set. The rest is chosen from the runs."""
+
+    parameter_terms: int | None = None
+    parameter_tolerance: float | None = None
+    output_terms: int | None = None
+    output_tolerance: float | None = None
+    error_variance: float | None = None
+    weight_variance: float | None = None
+    width: int | None = None
+    steps: int | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +63,7 @@ def fit_paper(
     *,
     members: int,
     randomized: bool,
-    settings: PaperSettings,
+    settings: PaperChoices,
     rng: np.random.Generator,
 ) -> PaperSurrogate:
     """Trains `members` networks beside theta*. `noise_sd` is NaN for unweighted outputs."""
@@ -67,7 +80,7 @@ def fit_paper(
     steps = settings.steps or int(np.clip(len(runs), 500, 4000))
 
     def train(rows: Mask, variances: Floats, drawn: Mask, steps: int) -> Networks:
-        loss = Loss(
+        loss = TrainingLoss(
             np.tile(rows, (len(drawn), 1)),
             np.repeat(variances[:, :1], eta.shape[1], axis=1),
             variances[:, 1],
@@ -103,7 +116,7 @@ def fit_paper(
     return PaperSurrogate(inputs, basis, networks, found[best], *best)
 
 
-def _output_basis(outputs: Floats, noise_sd: Floats, settings: PaperSettings) -> Expansion:
+def _output_basis(outputs: Floats, noise_sd: Floats, settings: PaperChoices) -> Expansion:
     """Data are scaled by their noise, and forecasts get terms of their own."""
     mean, spread = outputs.mean(axis=0), outputs.std(axis=0)
     weighted = np.isfinite(noise_sd)

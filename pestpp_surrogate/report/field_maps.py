@@ -27,7 +27,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Field:
+class MappedField:
     title: str
     rows: Ints
     """Among the adjustable parameters."""
@@ -56,7 +56,7 @@ def time_series(control: ControlFile) -> list[Series]:
     return found
 
 
-def fields(control: ControlFile) -> list[Field]:
+def fields(control: ControlFile) -> list[MappedField]:
     """One for each group, or layer of a group, whose parameters each have their own place."""
     parameters = control.parameters
     places = parameter_places(parameters).assign(group=parameters.table["pargp"])
@@ -70,16 +70,16 @@ def fields(control: ControlFile) -> list[Field]:
     return found
 
 
-def _field(title: str, places: pd.DataFrame) -> Field | None:
+def _field(title: str, places: pd.DataFrame) -> MappedField | None:
     rows = places.index.to_numpy()
     x, y, column, row = places[["x", "y", "column", "row"]].to_numpy().T
     if len(rows) < _FEWEST_CELLS or not _spread_out(x, y):
         return None
     rectangle = (np.ptp(column) + 1) * (np.ptp(row) + 1)
     if _spread_out(column, row) and len(rows) > _FILLED_SHARE * rectangle:
-        return Field(title, rows, column, row, is_grid=True)
+        return MappedField(title, rows, column, row, is_grid=True)
     # Rows count downwards.
-    return Field(title, rows, x, np.where(places["in_cells"], -y, y), is_grid=False)
+    return MappedField(title, rows, x, np.where(places["in_cells"], -y, y), is_grid=False)
 
 
 def _spread_out(x: Floats, y: Floats) -> bool:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..surrogate.blend import Surrogate
+from ..surrogate.blend import Blend
 from ..surrogate.kernel.tuning import Tuning
 from ..surrogate.training import Validation
 from ..surrogate.transforms import Transforms
@@ -119,7 +119,9 @@ class Delivery:
     """Each one's run in the history, or -1."""
     never_moved: Ints = field(default_factory=lambda: np.zeros(0, int))
     left_out: Ints = field(default_factory=lambda: np.zeros(0, int))
-    """Realizations, in both."""
+    refused: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Realizations, in all three. Those `left_out` fit too badly. The `refused` lost a fair draw,
+    which does not narrow the rest."""
 
     @classmethod
     def of(
@@ -138,7 +140,7 @@ class Delivery:
         kept = self.realizations[rows]
         unmoved = np.intersect1d(self.never_moved, kept)
         left_out = np.union1d(self.left_out, np.setdiff1d(self.realizations, kept))
-        return Delivery(kept, self.values[rows], self.runs[rows], unmoved, left_out)
+        return Delivery(kept, self.values[rows], self.runs[rows], unmoved, left_out, self.refused)
 
 
 @dataclass(frozen=True)
@@ -211,7 +213,7 @@ class Method(Protocol):
         """Decides from the real runs which steps are kept."""
 
     def resample(
-        self, problem: Problem, surrogate: Surrogate, error: ModelError, realizations: Ints
+        self, problem: Problem, surrogate: Blend, error: ModelError, realizations: Ints
     ) -> "Resampled | None":
         """The posterior once more, by a surrogate of the weighted outputs that knows all runs."""
 

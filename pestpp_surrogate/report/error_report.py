@@ -12,7 +12,7 @@ from ..inverse.error.model_error import ModelError
 from ..inverse.evidence import BackTest
 from ..inverse.problem import Data
 from ..pest.observations import Observations
-from .layout import short_name
+from .field_maps import short_name
 
 BLUNDER, OFFSET, ABSENT = "blunder", "site offset", "missing in most runs"
 _WORTH_SAYING = 0.5

@@ -14,7 +14,7 @@ _MOST_FAULTS = 3
 
 
 @dataclass(eq=False)
-class Standing:
+class WorkerStanding:
     name: str
     host: str
     finished: int = 0
@@ -48,26 +48,26 @@ class Standing:
         self.recent.append(False)
 
 
-class Roster:
+class WorkerRoster:
     def __init__(self) -> None:
-        self._standings: dict[str, Standing] = {}
+        self._standings: dict[str, WorkerStanding] = {}
         self._moments = itertools.count()
 
-    def __getitem__(self, name: str) -> Standing:
+    def __getitem__(self, name: str) -> WorkerStanding:
         return self._standings[name]
 
     def now(self) -> int:
         """A moment: it orders events more surely than a clock."""
         return next(self._moments)
 
-    def enrol(self, worker: Worker) -> Standing:
+    def enrol(self, worker: Worker) -> WorkerStanding:
         if worker.name not in self._standings:
-            self._standings[worker.name] = Standing(worker.name, worker.host)
+            self._standings[worker.name] = WorkerStanding(worker.name, worker.host)
         standing = self._standings[worker.name]
         standing.set_aside = standing.set_aside or worker.unfit
         return standing
 
-    def note_fault(self, standing: Standing) -> bool:
+    def note_fault(self, standing: WorkerStanding) -> bool:
         """Whether the worker should now be set aside.
 
         Not if those that are working fail about as often, since the model then fails by chance.
@@ -96,5 +96,5 @@ class Roster:
         heading = f"{'finished':>8}{'failed':>8}{'spoilt':>8}{'mean time':>11}  worker"
         return "\n".join([heading, *lines]) if lines else ""
 
-    def _trusted(self) -> list[Standing]:
+    def _trusted(self) -> list[WorkerStanding]:
         return [standing for standing in self._standings.values() if not standing.set_aside]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, column_sd
 from ..pest.control import ControlFile, forecast_names
 from .checks import FAIL
 from .scores import scores
@@ -113,12 +113,12 @@ def group_table(control: ControlFile, sides: list[Side]) -> pd.DataFrame:
 def shifts(sides: list[Side]) -> Floats:
     """How far each parameter's mean moved from the first side to the last, in the first's sd."""
     first, last = sides[0].parameters, sides[-1].parameters
-    sd = first.std(axis=0)
+    sd = column_sd(first)
     return np.abs(last.mean(axis=0) - first.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
 
 
 def _sd(side: Side) -> np.ndarray:
-    sd = side.parameters.std(axis=0, ddof=int(len(side.parameters) > 1))
+    sd = column_sd(side.parameters, ddof=int(len(side.parameters) > 1))
     return np.where(sd > 0, sd, np.nan) if side.name == PRIOR else sd
 
 

@@ -2,9 +2,9 @@
 
 import scipy.sparse
 
-from ..inverse.error.covariance import ErrorCovariance
 from ..inverse.error.model_error import ModelError
 from ..inverse.error.outliers import Outliers
+from ..inverse.error.residual_law import ErrorCovariance
 from ..inverse.error.sizes import ShapeSizes
 from .tree import Tree
 
