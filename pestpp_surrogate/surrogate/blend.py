@@ -310,12 +310,11 @@ def train(
     found = localize(geometry, standard, runs, regular, noise_sd, tuning)
 
     eta = found.basis.project(outputs)
-    inputs = in_parallel(lambda patch: patch.features(standard), found.patches)
     seen = [
-        PatchRuns(features, eta[:, span], block.sd, runs.realizations, runs.recent, patch.kernel)
-        for features, patch, (span, block) in zip(
-            inputs, found.patches, found.basis.spans(), strict=True
+        PatchRuns(
+            patch.inputs, eta[:, span], block.sd, runs.realizations, runs.recent, patch.kernel
         )
+        for patch, (span, block) in zip(found.patches, found.basis.spans(), strict=True)
     ]
     in_parallel(lambda patch_runs: patch_runs.inverse, seen)
     judged = runs.recent & regular

@@ -34,6 +34,8 @@ _SMOOTHING_MODES = 60
 class Patch:
     features: Features
     kernel: Kernel
+    inputs: Floats
+    """The features of the runs."""
 
 
 @dataclass(frozen=True)
@@ -87,16 +89,21 @@ def localize(
     """Every fourth of the recent realizations is left unseen."""
     unseen = np.isin(runs.realizations, np.unique(runs.realizations[runs.recent])[3::4][:30])
     rows = evenly(np.flatnonzero(regular & ~unseen), _MOST_LOCALIZING_RUNS)
-    standard, outputs = standard[rows], runs.outputs[rows]
+    others = np.setdiff1d(np.arange(len(runs)), rows)
+    standard, rest, outputs = standard[rows], standard[others], runs.outputs[rows]
     plain = _normalized(Features(geometry, tuning.weights), standard)
     inverse = tuning.kernel.inverse(_gram(plain[1]))
     errors = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
     basis = patched_basis(runs.outputs[~witnesses(unseen)], errors, noise_sd, geometry.width)
     signals = basis.project(outputs) * basis.sd
-    patches = in_parallel(
-        lambda signal: _localize_patch(*plain, inverse, tuning.kernel, standard, signal),
-        [signals[:, span] for span, _ in basis.spans()],
-    )
+
+    def of_all_runs(span: slice) -> Patch:
+        patch = _localize_patch(*plain, inverse, tuning.kernel, standard, signals[:, span])
+        inputs = np.empty((len(runs), geometry.width), standard.dtype)
+        inputs[rows], inputs[others] = patch.inputs, patch.features(rest)
+        return replace(patch, inputs=inputs)
+
+    patches = in_parallel(of_all_runs, [span for span, _ in basis.spans()])
     return Localization(basis, patches, unseen)
 
 
@@ -136,7 +143,7 @@ def _localize_patch(
         features, inputs = _normalized(replace(features, localization=localization), standard)
     rows, one = evenly(np.arange(len(inputs)), _MOST_TUNING_RUNS), np.ones(1)
     tuned = tune(_gram(inputs[rows])[None], signals[rows], Tuning(kernel, one), one, 12)
-    return Patch(features, tuned.kernel)
+    return Patch(features, tuned.kernel, inputs)
 
 
 def _smoothed(geometry: Geometry, squares: Floats) -> Floats:

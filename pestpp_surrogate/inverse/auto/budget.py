@@ -75,6 +75,8 @@ class Outlook:
     """The share by which a perfect surrogate might shrink the posterior's sd."""
     unexplained: float = 0.0
     """The share of a new draw's variance that the surrogate misses."""
+    informed: float = 0.0
+    """How many directions the data inform. The runs must teach the surrogate each of them."""
     can_correct: bool = True
     is_correcting: bool = False
     """Whether the passes of corrections have begun."""
@@ -129,5 +131,7 @@ def _passes(run: int, left: int, known: int, outlook: Outlook) -> float:
     needs_correction = bool(outlook.excess_after(1) > tolerated)
     passes = np.arange(min(1 + needs_correction, most), most + 1)
     misfit = np.log1p(outlook.excess_after(passes) / NEGLIGIBLE_MISFIT) / 2
-    worth = max(_RUNS_WORTH, total) * np.sqrt(max(1 - outlook.unexplained, _LEAST_EXPLAINED))
+    worth = max(_RUNS_WORTH, total + outlook.informed) * np.sqrt(
+        max(1 - outlook.unexplained, _LEAST_EXPLAINED)
+    )
     return float(passes[np.argmin(misfit + worth / np.maximum(total - passes * run, known))])

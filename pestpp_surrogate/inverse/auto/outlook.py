@@ -36,6 +36,7 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
         error=standing.error / PASS_GAIN if has_begun else float(first),
         unused=np.inf if _must_look_further(now, can_correct) else unused,
         unexplained=factor * unexplained_share(surrogate),
+        informed=float(informed),
         can_correct=can_correct,
         is_correcting=has_begun and can_correct,
     )

@@ -75,7 +75,8 @@ class Stepper:
         that the step goes no further than the surrogate can be trusted. The search starts from the
         latent vector `guide`, if there is one."""
         problem, surrogate, basis = self.problem, self.surrogate, self.surrogate.basis
-        error, plain = self.caution * surrogate.error_covariance, self.terms(draws)
+        # Less than E was measured would narrow the spread.
+        error, plain = max(self.caution, 1.0) * surrogate.error_covariance, self.terms(draws)
         noise = self.rng.standard_normal((len(draws), basis.terms)) @ np.linalg.cholesky(error).T
         data = plain.with_error(error).shifted(noise * draws.is_random[:, None])
 
