@@ -87,7 +87,7 @@ class Outlook:
 
     def excess_after(self, passes: Ints | int) -> Floats:
         """A first step misses twice over: by the surrogate's error, and by its own draw of that."""
-        return 2 * self.error / PASS_GAIN ** (np.asarray(passes) - 1)
+        return 2 * self.error * PASS_GAIN ** (1 - np.asarray(passes))
 
 
 def falls_short(plan: Plan, outlook: Outlook) -> bool:

@@ -195,6 +195,7 @@ def _tempering(
         real, drawn = left[rows, 0], left[rows, 1:]
         tempering[rows] += np.mean((real @ drawn) ** 2) / max(real @ real, 1e-300)
         pliancy = min(directions[rows].mean() / _PLIANT, 1.0) ** 2
-        along = max(imitated[rows].sum(), 0.0) / max(leverage[rows].sum(), 1e-300)
-        tempering[rows] += _UNSEEN * pliancy * along
+        along = imitated[rows].sum() / max(leverage[rows].sum(), 1e-300)
+        # An independent error is as large in the residual as anywhere, and hides nothing.
+        tempering[rows] += _UNSEEN * pliancy * max(along - learned.variance[rows].mean(), 0.0)
     return tempering
