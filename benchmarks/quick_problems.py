@@ -30,11 +30,15 @@ class Twin:
     observations: pd.DataFrame
     """With obsval, weight, obgnme and standard_deviation."""
     simulate: Callable[[Floats], Floats]
+    highest: float = 12.0
+    """The upper bound of every parameter."""
+    reference: Floats | None = None
+    """Samples of the exact posterior. They stand in for the truth, if there are few parameters."""
 
     def run(self, folder: Path, **settings: Any) -> pestpp_surrogate.Result:
         pst = pyemu.Pst.from_par_obs_names(self.parameters, list(self.observations.index))
         table = pst.parameter_data
-        table[["partrans", "parval1", "parlbnd", "parubnd"]] = "none", 0.0, -12.0, 12.0
+        table[["partrans", "parval1", "parlbnd", "parubnd"]] = "none", 0.0, -12.0, self.highest
         table["pargp"] = table.index.str.split("_").str[0]
         table["standard_deviation"] = np.nan if self.prior is not None else 1.0
         for column, values in self.observations.items():
@@ -54,14 +58,15 @@ class Twin:
         residuals = (result.observations._df[table.index] - table["obsval"]) / table[
             "standard_deviation"
         ]
+        truths = [self.truth] if self.reference is None else list(self.reference)
         return {
-            "crps": crps(posterior, self.truth),
-            "coverage": float(covered(posterior, self.truth).mean()),
+            "crps": float(np.mean([crps(posterior, truth) for truth in truths])),
+            "coverage": float(np.mean([covered(posterior, truth) for truth in truths])),
             "phi": float((residuals**2).mean(axis=1).median()),
         }
 
 
-def _observed(names: list[str], true: Floats, sd: Floats, rng: np.random.Generator) -> pd.DataFrame:
+def observed(names: list[str], true: Floats, sd: Floats, rng: np.random.Generator) -> pd.DataFrame:
     columns = {
         "obsval": true + sd * rng.standard_normal(len(true)),
         "weight": 1 / sd,
@@ -136,7 +141,7 @@ def pumping(seed: int, storage_error: float = 1.0) -> Twin:
 
     truth, names = aquifer.draw(1)[0], aquifer.names("head", len(rates))
     sd = np.full(len(names), rng.choice([0.005, 0.01, 0.02]))
-    table = _observed(names, simulate(truth, storage * storage_error), sd, rng)
+    table = observed(names, simulate(truth, storage * storage_error), sd, rng)
     return Twin(
         aquifer.parameters, aquifer.draw(int(rng.choice([50, 100, 200]))), truth, table, simulate
     )
@@ -177,7 +182,7 @@ def tracer(seed: int) -> Twin:
     true, names = simulate(truth), aquifer.names("head", 1) + aquifer.names("conc", 8)
     sd = np.where(np.arange(len(true)) < len(aquifer.wells), 0.005, 0.05 * true + 0.02)
     return Twin(
-        aquifer.parameters, aquifer.draw(100), truth, _observed(names, true, sd, rng), simulate
+        aquifer.parameters, aquifer.draw(100), truth, observed(names, true, sd, rng), simulate
     )
 
 
@@ -209,7 +214,7 @@ def zones(seed: int) -> Twin:
     zone = np.tensordot([3, 1], np.indices((size, size)) * 3 // size, 1).ravel()
     rng = np.random.default_rng([seed, 5])
     truth, sd = rng.standard_normal(9), twin.observations["standard_deviation"].to_numpy()
-    table = _observed(list(twin.observations.index), twin.simulate(truth[zone]), sd, rng)
+    table = observed(list(twin.observations.index), twin.simulate(truth[zone]), sd, rng)
     return Twin(
         [f"zone_n{n}" for n in range(9)], None, truth, table, lambda x: twin.simulate(x[zone])
     )
@@ -220,7 +225,7 @@ def independent(seed: int) -> Twin:
     rng = np.random.default_rng([seed, 6])
     count, data = int(rng.integers(300, 900)), int(rng.integers(5, 15))
     matrix, truth = rng.standard_normal((data, count)), rng.standard_normal(count)
-    table = _observed([f"sum_n{n}" for n in range(data)], matrix @ truth, np.full(data, 0.5), rng)
+    table = observed([f"sum_n{n}" for n in range(data)], matrix @ truth, np.full(data, 0.5), rng)
     return Twin([f"p_n{n}" for n in range(count)], None, truth, table, lambda x: matrix @ x)
 
 

@@ -23,7 +23,9 @@ def measure() -> dict[str, float]:
     for name in ("timed", "bare", "overhead"):
         shutil.rmtree(WORK / name, ignore_errors=True)
     case = example("timed")
-    found = {"whole job, s": timed(case.parent, case.name, "--budget", RUNS)["seconds"]}
+    found = {
+        "whole job, s": timed(case.parent, case.name, "--budget", RUNS, "--workers", 2)["wall, s"]
+    }
 
     loaded = load_case(Sources(example("overhead")))
     rows = loaded.prior.native(np.arange(RUNS))

@@ -7,9 +7,12 @@ from typing import Any
 
 import pandas as pd
 from harness import WORK, markdown, once
-from quick_problems import KINDS, Twin
+from quick_problems import KINDS as FIELDS
+from quick_problems import Twin
+from small_problems import KINDS as SMALL
 
-SEEDS, BUDGET = range(4), 200
+KINDS = FIELDS | SMALL
+SEEDS, BUDGET = range(3), 200
 POOR, GOOD, GOOD_PHI = 0.85, 0.90, 3.0
 """A job is poor under the first coverage. It is good from the second on, if its phi per observation
 is within the third or is high only because of errors in the model or the data."""
@@ -37,6 +40,8 @@ STARVED: dict[str, Job] = {
     "a prior of 30, not completed": ("pumping", _small_prior, {"complete_prior": False}),
     "a prior 3 times too narrow": ("pumping", lambda twin: _scaled_prior(twin, 1 / 3), {}),
     "20 runs": ("tracer", lambda twin: twin, {"budget": 20}),
+    "two solutions, 20 runs": ("two_solutions", lambda twin: twin, {"budget": 20}),
+    "a ridge, 20 runs": ("ridge", lambda twin: twin, {"budget": 20}),
     "5 realizations": ("pumping", lambda twin: twin, {"reals": 5, "budget": 100}),
     "a flawed model, fitted as stated": ("flawed", lambda twin: twin, {"weights_as_stated": True}),
     "dirty data, fitted as stated": ("dirty", lambda twin: twin, {"weights_as_stated": True}),
@@ -65,4 +70,4 @@ if __name__ == "__main__":
     fits = (table["phi"] <= GOOD_PHI) | table["job"].isin(["flawed", "dirty"])
     poor, good = table[table["coverage"] < POOR], table[(table["coverage"] >= GOOD) & fits]
     print(f"\nOf {len(poor)} poor jobs, {poor['warned'].sum():.0f} get a warning.")
-    print(f"Of {len(good)} good jobs, {len(good) - good['warned'].sum():.0f} get none.")
+    print(f"Of {len(good)} good jobs, {good['warned'].sum():.0f} get one.")

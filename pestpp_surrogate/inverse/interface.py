@@ -198,7 +198,7 @@ class Method(Protocol):
     def randomized(self) -> bool:
         """Whether its realizations sample the posterior."""
 
-    def describe(self, terms: int) -> str: ...
+    def describe(self) -> str: ...
 
     def plan(self, resources: Resources) -> Plan:
         """Of the whole job, before any run."""

@@ -39,7 +39,7 @@ class Paper:
     adapts: bool = False
     iterates: bool = False
 
-    def describe(self, terms: int) -> str:
+    def describe(self) -> str:
         return "trained on prior runs alone"
 
     def plan(self, resources: Resources) -> Plan:

@@ -36,7 +36,7 @@ def overview(case: Case, store: RunStore, first: FirstRound) -> str:
     if case.reused.labels:
         lines["Reused"] = f"{len(case.reused.labels):,} runs of pestpp-ies, outside the budget"
     if not case.is_trial:
-        described = case.method.describe(pool.space.latent.terms)
+        described = case.method.describe()
         lines["Method"] = f"{settings.method}, seed {pool.seed}; {described}"
         lines |= _plan_lines(case, first, budget)
     notes = [
@@ -92,16 +92,16 @@ def _changes(case: Case) -> list[str]:
         found = [f"{source} ({some(names, 4)})" for source, names in sources.items() if names]
         model = ", ".join([*found, "correlations that stand out from chance"])
         notes.append(
-            f"The prior is completed, since the other realizations miss {pool.missed:.1%} of each "
-            f"one's variance. It is fitted as {model}; the ensemble's own covariance keeps a share "
-            f"of {completion.ensemble_share:.0%}, and means and sds are pooled within groups as "
-            f"far as chance explains their scatter. Its 95% intervals hold "
-            f"{completion.coverage:.0%} of held-out values. Supplied realizations are unchanged; "
-            "complete_prior = false turns this off."
+            f"The prior is completed: your realizations are too few to span all its patterns, and "
+            f"miss {pool.missed:.1%} of the variance. The rest is filled in from {model}, with a "
+            f"share of {completion.ensemble_share:.0%} for the ensemble's own covariance. Means "
+            "and sds are evened out within a group where they differ only by chance. In a test, "
+            f"its 95% intervals held {completion.coverage:.0%} of realizations that it had not "
+            "seen. Your own realizations are unchanged; complete_prior = false turns this off."
         )
     if shaped := list(dict.fromkeys(groups[m.columns[0]] for m in space.latent.marginals)):
         notes.append(
-            "Values that are not Gaussian keep their law, by a normal-score transform, in: "
+            "These groups are not Gaussian, and keep their histogram by a normal-score transform: "
             f"{some(shaped)}. transform_prior = false turns this off."
         )
     notes += weight_notes(case, case.weighting.weights)

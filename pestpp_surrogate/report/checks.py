@@ -96,7 +96,7 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
     return [
         _check(
             "realizations",
-            "randomized realizations that have moved from their prior draw",
+            "realizations that were fitted, each to its own noisy data",
             (evidence.realizations - evidence.never_moved) * using.is_randomized,
             f">= {max(15, int(0.7 * evidence.realizations))}",
             f"Too few to give a spread. Raise --reals. {more}"
@@ -138,7 +138,7 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
         ),
         _check(
             "prior-data conflict",
-            "believed observations more than 2 sd beyond every prior run",
+            "observations more than 2 sd beyond every prior run, blunders aside",
             fit.gross_conflicts,
             "<= 0",
             "See the .0.pdc.csv file. Widen the prior, mend the model, or set ies_drop_conflicts.",
@@ -169,7 +169,7 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
         ),
         _check(
             "surrogate error",
-            "rms error on held-out runs, over the outputs' prior sd",
+            "its rms error on runs that it has not seen, over the outputs' prior sd",
             evidence.surrogate_error,
             "<= 0.3",
             f"The surrogate, not the data, limits the posterior. {more}",
@@ -206,10 +206,11 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
         ),
         _check(
             "convergence",
-            "share of minimizations that did not converge",
+            "share of realizations whose fit on the surrogate did not converge",
             evidence.unconverged,
             "<= 0.25",
-            "The loss is rough or very stiff. Lower extreme weights, or set model_error_variance.",
+            "The model's response is rough, or some weights are extreme. Lower those, or set "
+            "model_error_variance.",
         ),
     ]
 
@@ -218,7 +219,7 @@ def prior_size(missed: float, may_complete: bool) -> Check:
     draw_more = "Draw more prior realizations: they cost no model runs. Or give parcov instead."
     return _check(
         "prior size",
-        "share of a prior realization that the prior in use cannot express",
+        "share of the prior's variance that its few realizations miss",
         missed,
         "<= 0.05",
         draw_more

@@ -121,12 +121,14 @@ def backtest_sentence(table: pd.DataFrame, file: str) -> list[str]:
     if table.empty:
         return []
     group = table["values"].groupby("group").sum().idxmax()
-    parts = [
-        f"{left_out}, it misses them by {row['rmse']:.3g} rms, or "
-        f"{row['rmse with model error']:.3g} with its error, and {row['inside the 95% band']:.0%} "
-        "lie inside the 95% band"
-        for left_out, row in table.xs(group, level="group").iterrows()
-    ]
+    parts = []
+    for left_out, row in table.xs(group, level="group").iterrows():
+        plain, corrected = (f"{row[key]:.3g}" for key in ("rmse", "rmse with model error"))
+        parts.append(
+            f"{left_out}, it misses them by {plain} rms"
+            + f", or {corrected} with its error" * (corrected != plain)
+            + f", and {row['inside the 95% band']:.0%} lie inside the 95% band"
+        )
     return [
         f"Back-test on {short_name(str(group))}: when the model is fitted without "
         f"{'; without the '.join(parts)}. {file} has every group."

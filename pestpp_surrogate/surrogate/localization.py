@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Mask, evenly
+from ..arrays import Floats, Mask, evenly, in_parts, precision_for
 from ..cores import in_parallel
 from ..prior.expansion import Expansion
 from .features import Features, Geometry
@@ -90,12 +90,16 @@ def localize(
     unseen = np.isin(runs.realizations, np.unique(runs.realizations[runs.recent])[3::4][:30])
     rows = evenly(np.flatnonzero(regular & ~unseen), _MOST_LOCALIZING_RUNS)
     others = np.setdiff1d(np.arange(len(runs)), rows)
-    standard, rest, outputs = standard[rows], standard[others], runs.outputs[rows]
+    standard, rest = standard[rows], standard[others]
     plain = _normalized(Features(geometry, tuning.weights), standard)
     inverse = tuning.kernel.inverse(_gram(plain[1]))
-    errors = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
+    errors = np.empty((len(rows), len(noise_sd)), precision_for(len(noise_sd)))
+    for part in in_parts(len(noise_sd), 10_000):
+        outputs = runs.outputs[rows, part]
+        errors[:, part] = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
     basis = patched_basis(runs.outputs[~witnesses(unseen)], errors, noise_sd, geometry.width)
-    signals = basis.project(outputs) * basis.sd
+    del errors
+    signals = basis.project(runs.outputs)[rows] * basis.sd
 
     def of_all_runs(span: slice) -> Patch:
         patch = _localize_patch(*plain, inverse, tuning.kernel, standard, signals[:, span])

@@ -23,8 +23,8 @@ from .budget import Outlook
 from .roster import Choice, Roster, roster_of
 from .step import Stepper, Steps
 
-_PARTICLES = 2400
-"""A third of them serve for exploring."""
+_PARTICLES = 2000
+"""A quarter of them serve for exploring, and for the checks."""
 _ONE_SCOUT_IN, _SCOUTING_RUNS = 3, 20
 """Of the exploring runs, until there are so many runs for each parameter. With fewer, a surrogate
 that is right about one solution may know nothing of another."""
@@ -103,10 +103,8 @@ def samples(
     themselves. `base` is the most likely point."""
     problem, surrogate, rng = stepper.problem, stepper.surrogate, stepper.rng
     rows = np.flatnonzero(~np.isin(roster.realizations, list(standing.positions)))
-    misfit, count = (
-        _SurrogateMisfit(stepper, failures, scouts=False),
-        max(_PARTICLES // (1 + 2 * roster.explores), 4 * len(rows)),
-    )
+    misfit = _SurrogateMisfit(stepper, failures, scouts=False)
+    count = max(_PARTICLES // (4 if roster.is_rough else 1), 4 * len(rows))
     particles, found = sample_posterior(misfit, problem.prior.terms, count, rng)
     first = rng.permutation(evenly(np.arange(len(rows)), roster.runs))
     order = np.r_[first, np.setdiff1d(np.arange(len(rows)), first)]

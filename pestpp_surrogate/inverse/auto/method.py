@@ -7,7 +7,6 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...surrogate.blend import KINDS, Blend, train
-from ...surrogate.networks.localized import FOLDS, INPUTS, WIDTH
 from ...surrogate.training import Runs
 from ..diagnostics import share_outside
 from ..error.learning import learn_model_error
@@ -40,12 +39,9 @@ class Auto:
     iterates: bool = True
     randomized: bool = True
 
-    def describe(self, terms: int) -> str:
-        networks = f"networks of {min(terms, INPUTS)} inputs and 2 x {WIDTH} units"
-        if self.kinds == ("networks",):
-            return f"for each patch of outputs, {networks}, one per realization"
-        described = {"networks": f"{FOLDS} {networks}", "kernel": "a kernel with a unit per run"}
-        return "for each patch of outputs, " + " and ".join(described.get(k, k) for k in self.kinds)
+    def describe(self) -> str:
+        described = {"networks": "neural networks", "kernel": "a kernel regression"}
+        return "a surrogate of " + " and ".join(described.get(kind, kind) for kind in self.kinds)
 
     def plan(self, resources: Resources) -> Plan:
         return first_plan(resources)
@@ -104,7 +100,9 @@ class Auto:
     ) -> Resampled:
         stepper = Stepper(problem, surrogate, error, None, np.random.default_rng([problem.seed, 6]))
         if exact.applies(problem):
-            return Resampled(self.sample(stepper, np.arange(_RESAMPLED)), is_paired=False)
+            roster = Roster(np.arange(_RESAMPLED), 0, is_rough=True)
+            latent = exact.samples(stepper, None, roster, Standing()).latent
+            return Resampled(problem.prior.values(latent), is_paired=False)
         return Resampled(self.sample(stepper, realizations), is_paired=True)
 
     def sample(self, stepper: Stepper, realizations: Ints) -> Floats:

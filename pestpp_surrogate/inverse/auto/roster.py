@@ -20,6 +20,8 @@ class Roster:
     extras: int = 0
     """How many, at the end, are only conditioned."""
     explores: bool = False
+    is_rough: bool = False
+    """Whether the realizations will not be delivered."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ def roster_of(
     final = np.r_[placed, problem.first_realizations(wanted, {*skipped, *placed.tolist()})]
     if step.kind == EXPLORE:
         taken = {*skipped, *final.tolist(), *(run.realization for run in now.history.runs)}
-        return Roster(problem.first_realizations(step.runs, taken), step.runs, explores=True)
+        return Roster(
+            problem.first_realizations(step.runs, taken), step.runs, explores=True, is_rough=True
+        )
     count = max(plan.realizations, len(placed)) if corrects or not len(placed) else len(final)
     is_served = np.isin(final[:count], list(standing.positions.keys() - standing.astray))
     runs = min(step.runs, len(is_served) if corrects else int(np.sum(~is_served)))

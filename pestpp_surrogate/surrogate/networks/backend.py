@@ -3,6 +3,7 @@
 import functools
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 __all__ = ["Tensor", "compiled", "tf"]
 
 Tensor = Any
+_KERAS_PRELOAD = "keras.src.optimizers"
 
 
 @contextmanager
@@ -29,6 +31,20 @@ def _environment_restored() -> Iterator[None]:
         os.environ.update(before)
 
 
+@contextmanager
+def _without_keras() -> Iterator[None]:
+    """TensorFlow loads Keras ahead of need if it can, which takes a third of its import. We use
+    none of it, and it still loads for a program that does."""
+    if "keras" in sys.modules:
+        yield
+        return
+    sys.modules[_KERAS_PRELOAD] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules[_KERAS_PRELOAD]
+
+
 def _find_devices_quietly() -> None:
     """On a machine with no GPU the search prints a CUDA error, whatever the log level."""
     with suppress(OSError), open(os.devnull, "wb") as nowhere:
@@ -41,7 +57,7 @@ def _find_devices_quietly() -> None:
             os.close(stderr)
 
 
-with _environment_restored():
+with _environment_restored(), _without_keras():
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # oneDNN announces itself whatever the log level, and XLA does not use it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
