@@ -36,7 +36,7 @@ def draw_steps() -> None:
             axis.annotate("", (place - 0.43, 0.05), (place - 0.57, 0.05), arrowprops=arrow)
     back = arrow | {"connectionstyle": "bar,fraction=-0.1"}
     axis.annotate("", (1, -0.4), (3, -0.4), arrowprops=back)
-    axis.text(2, -0.98, "again, until the budget is spent or nothing changes", ha="center", size=9)
+    axis.text(2, -0.92, "again, until the budget is spent or nothing changes", ha="center", size=9)
     figure.savefig(PICTURES / "steps.png", dpi=100)
 
 

@@ -41,7 +41,9 @@ def finished(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if {kind for kind, _ in snippets(page)} - {"text"}],
+    ids=lambda page: page.name,
 )
 @pytest.mark.slow
 @pytest.mark.usefixtures("mf6")
@@ -66,6 +68,8 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
             with dask.config.set(dask.config.merge(dask.config.config, yaml.safe_load(text))):
                 security = distributed.Security()
             assert (security.require_encryption, security.tls_client_key) == (True, "dask.key")
+        elif language == "text":
+            continue  # What the screen shows.
         elif language == "bash":
             # A job script, which only a batch system can run.
             subprocess.run(["bash", "-n"], input=text.encode(), check=True, timeout=60)
@@ -75,10 +79,15 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
     if page.name == "README.md":
         scores = pd.read_csv("freyberg_run/freyberg_kldnn.compare.csv", index_col=0)
         ours, prior = scores["pestpp-surrogate"], scores["prior"]
-        assert ours["parameters: rmse"] < prior["parameters: rmse"]
+        assert ours["parameters: rmse"] < 0.7 * prior["parameters: rmse"]
         assert ours["forecasts: rmse"] < prior["forecasts: rmse"] / 2
         assert 0.88 < ours["parameters: coverage"] < 0.99
         assert ours["median phi per observation"] < 1.3
+    if page.name == "tutorial.md":
+        assert names["result"].phi.median() < 3 * 24
+        band = names["result"].bands.loc[names["forecast"]]
+        assert band["2.5%"] < names["true"][names["forecast"]] < band["97.5%"]
+        assert band["std"] < names["samples"]["prior"].std() / 3
 
 
 def run_commands(text):

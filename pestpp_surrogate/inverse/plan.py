@@ -1,5 +1,6 @@
 """A plan: how the budget of model runs is divided into iterations."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 PRIOR, EXPLORE, FINAL = "prior", "explore", "final"
@@ -39,12 +40,14 @@ class Plan:
 
     def describe(self) -> str:
         parts = []
-        for step in self.steps:
+        for step, alike in itertools.groupby(self.steps):
             if step.kind == FINAL:
                 share = "all" if step.runs >= self.realizations else f"{step.runs} of the"
-                parts.append(f"run {share} {self.realizations} realizations")
+                part = f"run {share} {self.realizations} realizations"
             else:
-                parts.append(f"{step.runs} {'prior' if step.kind == PRIOR else 'exploring'} runs")
+                part = f"{step.runs} {'prior' if step.kind == PRIOR else 'exploring'} runs"
+            count = len(list(alike))
+            parts.append(part + f", {count} times" * (count > 1))
         return " > ".join(parts) + f"; up to {self.extras} more are added unrun" * bool(self.extras)
 
 

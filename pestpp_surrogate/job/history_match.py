@@ -94,9 +94,7 @@ def _shown(
             _report_training_only(case, weights, number, last.outcome)
         else:
             shown = last.delivery
-            astray, refused = map(case.prior.labels_of, (shown.left_out, shown.refused))
-            left_out.add(number, astray, "fits far worse than the rest")
-            left_out.add(number, refused, "fits worse in the model than the surrogate foresaw")
+            _list_left_out(case, last, left_out)
         spent = manager.store.launches(up_to=(manager.job, number))
         if shown is None:
             files.repeat_prior(number, weights, spent)
@@ -113,6 +111,18 @@ def _shown(
             "the reasons; tighter bounds or a larger --budget may help."
         )
     return last
+
+
+def _list_left_out(case: Case, last: Iteration, left_out: LeftOut) -> None:
+    assert last.delivery is not None
+    dropped = last.delivery.left_out
+    was_run = np.isin(dropped, [r.realization for r in last.outcome.history.runs if r.iteration])
+    for realizations, reason in (
+        (dropped[was_run], "fits far worse than the rest"),
+        (dropped[~was_run], "no run was left for it, and without one it would fit too poorly"),
+        (last.delivery.refused, "fits worse in the model than the surrogate foresaw"),
+    ):
+        left_out.add(last.number, case.prior.labels_of(realizations), reason)
 
 
 def _report_training_only(case: Case, weights: Floats, number: int, outcome: Outcome) -> None:

@@ -44,6 +44,4 @@ def surrogate_text(scores: dict[str, tuple[float, float]]) -> str:
         if kind != BLEND
     ]
     together = [f"together {scores[BLEND][1]:.3g}"] * (len(kinds) > 1)
-    return "rms error on runs that it has not seen, in units of the noise: " + ", ".join(
-        kinds + together
-    )
+    return "rms error on unseen runs, in units of the noise: " + ", ".join(kinds + together)
