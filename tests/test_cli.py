@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from pestpp_surrogate import InputError, cli
-from pestpp_surrogate.case import limits
+from pestpp_surrogate.case import capacity
 from pestpp_surrogate.settings import Settings
 from pestpp_surrogate.starters import copy_starters
 
@@ -102,7 +102,7 @@ def test_init_copies_valid_starters_and_replaces_nothing(toy):
 def test_a_job_that_is_too_large_is_refused_at_once(toy, monkeypatch):
     with pytest.raises(InputError, match="past the limit of 100,000"):
         toy.case(reals=10**6)
-    monkeypatch.setattr(limits, "memory_bytes", lambda: 10**4)
+    monkeypatch.setattr(capacity, "memory_bytes", lambda: 10**4)
     with pytest.raises(InputError, match="need at least"):
         toy.case(budget=1000)
 

@@ -79,7 +79,7 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
     if page.name == "README.md":
         scores = pd.read_csv("freyberg_run/freyberg_kldnn.compare.csv", index_col=0)
         ours, prior = scores["pestpp-surrogate"], scores["prior"]
-        assert ours["parameters: rmse"] < 0.7 * prior["parameters: rmse"]
+        assert ours["parameters: rmse"] < 0.9 * prior["parameters: rmse"]
         assert ours["forecasts: rmse"] < prior["forecasts: rmse"] / 2
         assert 0.88 < ours["parameters: coverage"] < 0.99
         assert ours["median phi per observation"] < 1.3

@@ -138,7 +138,7 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
         ),
         _check(
             "prior-data conflict",
-            "observations more than 2 sd beyond every prior run, blunders aside",
+            "trusted observations more than 2 sd beyond every prior run",
             fit.gross_conflicts,
             "<= 0",
             "See the .0.pdc.csv file. Widen the prior, mend the model, or set ies_drop_conflicts.",

@@ -86,8 +86,7 @@ def test_a_pstfrom_setup_with_multipliers_and_a_forward_run_script(tmp_path, mon
     result = pestpp_surrogate.run(built / "case.pst", budget=16, reals=6, workers=2)
     prior_phi = pd.read_csv(built / "case_kldnn.phi.actual.csv")["mean"].iloc[0]
     assert (result.runs["spent"], result.runs["failed"]) == (16, 0)
-    print("RATIO", result.phi.mean(), prior_phi)
-    assert result.phi.mean() < prior_phi / 4
+    assert result.phi.mean() < pst.nnz_obs < prior_phi / 10
 
 
 @pytest.mark.slow
@@ -117,5 +116,4 @@ def test_freyberg3_runs_with_no_edit(outside_case):
         folder / "freyberg6_run_ies.pst", budget=45, workers=2, surrogate="kernel"
     )
     prior_phi = pd.read_csv(folder / "freyberg6_run_ies_kldnn.phi.actual.csv")["mean"].iloc[0]
-    print("RATIO", result.phi.mean(), prior_phi)
     assert result.phi.mean() < prior_phi / 4

@@ -138,7 +138,7 @@ def test_all_that_a_supplied_prior_overrides_is_named(toy):
     prior = toy.supply_prior(9).assign(p0=[0.0, *[1.0] * 7, 9.0], p1=0.25, p2=5.0, old=1.0)
     prior.to_csv(toy.folder / "prior.csv")
     found = Inputs(toy.write())
-    assert found.prior.ensemble[[0, -1], :3].tolist() == [[0.5, 0.25, 5], [8, 0.25, 5]]
+    assert np.array(found.prior.ensemble)[[0, -1], :3].tolist() == [[0.5, 0.25, 5], [8, 0.25, 5]]
     for note in (
         "supplied: par_sigma_range, the parameters' standard_deviation column.",
         "name no parameter: old.",
@@ -171,7 +171,7 @@ def test_a_last_value_that_looks_cut_off_is_read_with_a_note(toy, encoding, last
     lines = [",p0,p1,p2,p3", *(f"{i},{i},-{i},0.{i},{i}e-06" for i in (1, 3, 4)), f"z,1,1,1,{last}"]
     (toy.folder / "prior.csv").write_bytes("\n".join(lines).encode(encoding))
     found = Inputs(toy.write())
-    assert found.prior.ensemble[-1, -1] == float(last)
+    assert found.prior.ensemble[-1][-1] == float(last)
     assert ("prior.csv may be cut off" in found.notes) == is_noted
 
 

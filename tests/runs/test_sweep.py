@@ -21,7 +21,7 @@ from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.errors import Stopped
 from pestpp_surrogate.pest.binary import write_dense
 from pestpp_surrogate.runs import overdue
-from pestpp_surrogate.runs.launchers.sweep import launcher, results
+from pestpp_surrogate.runs.launchers.sweep import launcher, sweep_output
 
 SWEEP = {"sweep": "pestpp-swp case.pst"}
 needs_swp = pytest.mark.skipif(not shutil.which("pestpp-swp"), reason="no pestpp-swp on PATH")
@@ -133,7 +133,7 @@ def test_the_sweeps_control_file_allows_no_retry(text, changed):
 @given(st.integers(0, 100))
 def test_a_binary_output_that_is_cut_anywhere_gives_its_whole_rows(length):
     write_dense(stream := io.BytesIO(), ["R1", "R2"], ["B", "A"], np.array([[2.0, 1], [4, 3]]))
-    found = results._read_dense(stream.getvalue()[:length], pd.Index(["a", "b"]))
+    found = sweep_output._read_dense(stream.getvalue()[:length], pd.Index(["a", "b"]))
     whole = [("r1", [1, 2]), ("r2", [3, 4])][: (length >= 44) + (length >= 66)]
     assert [(name, row.tolist()) for name, row in found.items()] == whole
 

@@ -28,7 +28,7 @@ _LEAST_EXPLAINED = 0.1
 """New draws that nothing predicts still widen the span in which corrections are safe."""
 NEGLIGIBLE_MISFIT = 0.3
 """For each direction that the data inform. It is not worth a pass."""
-_NEGLIGIBLE_WIDENING = {True: 0.1, False: 0.01}
+_NEGLIGIBLE_WIDENING = {True: 0.3, False: 0.01}
 """Of the posterior's sd by the surrogate's error, with corrections to follow and without."""
 
 
@@ -78,12 +78,19 @@ class Outlook:
     informed: float = 0.0
     """How many directions the data inform. The runs must teach the surrogate each of them."""
     can_correct: bool = True
+    has_explored: bool = False
+    """Prior runs alone say little of the surrogate's error at the posterior."""
     is_correcting: bool = False
     """Whether the passes of corrections have begun."""
 
     @property
     def has_learned(self) -> bool:
-        return self.unused < _NEGLIGIBLE_WIDENING[self.can_correct]
+        return self.unused < _NEGLIGIBLE_WIDENING[self.can_correct and self.has_explored]
+
+    @property
+    def may_end(self) -> bool:
+        """Whether the next pass leaves nothing for another to correct."""
+        return self.unused < _NEGLIGIBLE_WIDENING[self.is_correcting]
 
     def excess_after(self, passes: Ints | int) -> Floats:
         """A first step misses twice over: by the surrogate's error, and by its own draw of that."""

@@ -153,7 +153,7 @@ def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:
         unheld=None if np.array_equal(unheld, values) else unheld,
         pressure=pressure,
         is_centred=problem.is_centred,
-        has_learned=outlook.has_learned,
+        has_learned=outlook.may_end,
     )
 
 

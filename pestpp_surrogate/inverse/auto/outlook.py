@@ -31,13 +31,15 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
     first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions
     has_begun = 2 * len(standing.positions) >= Sizes.of(now.resources).run
-    unused = float(np.log1p(factor * errors).sum() / 2 / informed)
+    has_explored = bool(standing.best) and can_correct
+    unused = float(np.log1p((1.0 if has_explored else factor) * errors).sum() / 2 / informed)
     return Outlook(
         error=standing.error / PASS_GAIN if has_begun else float(first),
         unused=np.inf if _must_look_further(now, can_correct) else unused,
         unexplained=factor * unexplained_share(surrogate),
         informed=float(informed),
         can_correct=can_correct,
+        has_explored=has_explored,
         is_correcting=has_begun and can_correct,
     )
 

@@ -37,9 +37,8 @@ that the model misses is no blunder."""
 _UNSEEN = 3.0
 """The factor on Q in the likelihood. The residuals show only the part of a flaw that the parameters
 cannot imitate."""
-_PLIANT = 0.1
-"""Informed directions for each datum, with which parameters take up most of a flaw. Fields have
-about so many, and a few parameters on a long record have a tenth of it."""
+_PLIANT = 100.0
+"""Informed directions with which parameters take up most of a flaw, as in a regional model."""
 _ONSET = 6
 """The power of the preference for Q. A small share of Q already frees the level of a long record,
 and the fit would drift from that of the user's weights."""
@@ -189,12 +188,11 @@ def _tempering(
     law, errors = residuals.law(noise), learned.draw(_DRAWS, np.random.default_rng(0))
     left = law.solve(np.c_[residuals.values, errors])
     imitated = np.mean(errors * law.explained(errors), axis=1)
-    leverage, directions = law.leverage, ResidualLaw.of(residuals.loadings, noise).leverage
-    tempering = np.ones(len(families))
+    leverage, directions = law.leverage, ResidualLaw.of(residuals.loadings, noise).leverage.sum()
+    tempering, pliancy = np.ones(len(families)), min(directions / _PLIANT, 1.0) ** 2
     for rows in (families == family for family in np.unique(families)):
         real, drawn = left[rows, 0], left[rows, 1:]
         tempering[rows] += np.mean((real @ drawn) ** 2) / max(real @ real, 1e-300)
-        pliancy = min(directions[rows].mean() / _PLIANT, 1.0) ** 2
         along = imitated[rows].sum() / max(leverage[rows].sum(), 1e-300)
         # An independent error is as large in the residual as anywhere, and hides nothing.
         tempering[rows] += _UNSEEN * pliancy * max(along - learned.variance[rows].mean(), 0.0)

@@ -18,6 +18,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from ...cores import in_parallel
+from ..features import FEW_PARAMETERS
 from ..kernel.function import CONSTANT, ExactFit, inverse_and_log_determinant
 from ..kind import PatchRuns, Probe, Served
 from .layers import Networks, TrainingLoss
@@ -144,7 +145,9 @@ def fit_networks(
         variance, vectors = np.linalg.eigh(runs.gram)
         least = max(1e-9, 10 * np.finfo(runs.features.dtype).eps) * variance[-1]
         kept = np.flatnonzero(variance > least)[::-1]
-        mixing = np.zeros((min(INPUTS, runs.features.shape[1]), len(variance)))
+        # Two sizes only, since XLA compiles once for each.
+        size = FEW_PARAMETERS if runs.features.shape[1] <= FEW_PARAMETERS else INPUTS
+        mixing = np.zeros((size, len(variance)))
         kept = kept[: len(mixing)]
         mixing[: len(kept)] = (vectors[:, kept] / np.sqrt(variance[kept])).T
         rows = runs.realizations % FOLDS != np.arange(FOLDS)[:, None]
