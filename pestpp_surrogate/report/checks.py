@@ -92,6 +92,8 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
             "narrow. State a larger standard_deviation, or set model_error_variance."
         )
     by_chance = scipy.stats.chi2.isf(0.005, fit.observations) / fit.observations
+    # Each realization fits its own draw of the model's error, and so misses by that twice over.
+    leeway = 2 - fit.of_noise / fit.expected
     coverage = 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / max(evidence.left_out_sets, 1))
     return [
         _check(
@@ -116,7 +118,7 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
             "real fit",
             "median real phi, over the phi that noise and model error give",
             fit.real / fit.expected,
-            f"<= {max(3.0, round(by_chance + 0.5, 1)):g}",
+            f"<= {round(max(3.0, by_chance + 0.5) * leeway, 1):g}",
             misfit,
             _NEEDS_RUNS,
         ),
