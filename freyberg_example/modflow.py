@@ -49,7 +49,8 @@ def find_mf6() -> Path:
         said = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip().splitlines()
         raise SurrogateError(
             f"could not get a working MODFLOW 6: {said[-1] if said else error}. Install it with "
-            f"FloPy's 'get-modflow :python', or name yours in {SETTING}."
+            "FloPy's 'get-modflow :python' or 'conda install -c conda-forge modflow6', or name "
+            f"yours in {SETTING}."
         ) from None
     return program
 
