@@ -62,6 +62,16 @@ def test_more_independent_parameters_than_runs_are_fitted_with_their_spread_kept
     assert last.delivery.values.var(axis=0, ddof=1).mean() ** 0.5 == pytest.approx(0.98, rel=0.15)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_realizations_with_no_run_are_not_delivered_if_they_would_fit_far_worse(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(10, 250)) / 250**0.5
+    problem = standard(250, matrix @ rng.normal(size=250), 0.1)
+    last = solve(KERNEL, problem, lambda x: matrix @ x, 80)[-1]
+    residuals = (last.delivery.values @ matrix.T - problem.data.observed) / 0.1
+    assert np.quantile(np.mean(residuals**2, 1), 0.9) < 5
+
+
 def test_explored_realizations_are_corrected_only_where_the_passes_would_fall_short():
     def shared_with_exploring(size, noise):
         matrix = np.random.default_rng(0).normal(size=(10, size))

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..interface import Delivery, Outcome, Position, Round, Standing, Verdict
+from ...arrays import Mask
+from ..interface import Delivery, Outcome, Position, Proposal, Round, Standing, Verdict
 from ..problem import Problem
+from .budget import Outlook, falls_short
 from .losses import all_positions, are_outliers, plain_misfit, real_loss
 
 _RETREAT = 4.0
@@ -84,6 +86,8 @@ def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outco
     # Realizations with no run behind them are delivered only as far as they promise to do as well.
     supported = has_run | proposal.is_correction
     is_astray = ~is_lost & are_outliers(loss, loss[supported] if supported.any() else loss)
+    if has_run.any() and proposal.is_correction[has_run].mean() > 0.5:
+        is_astray |= _far_from_the_noise(problem, proposal, ~has_run & ~is_lost)
     standing = replace(
         standing,
         positions=positions,
@@ -92,3 +96,14 @@ def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outco
     )
     delivery = Delivery.of(proposal, history, positions, ~is_lost & ~is_astray)
     return Verdict(standing, replace(delivery, left_out=numbers[is_astray]))
+
+
+def _far_from_the_noise(problem: Problem, proposal: Proposal, untried: Mask) -> Mask:
+    """Those of the `untried` whose kind of step, first or correction, needs another pass. Each kind
+    is judged as a whole: the few that promise better owe it to chance."""
+    is_far = np.zeros_like(untried)
+    for rows in (untried & proposal.is_correction, untried & ~proposal.is_correction):
+        if rows.any():
+            error = float(np.median(proposal.expected_error[rows])) / problem.directions
+            is_far[rows] = falls_short(1, Outlook(error=error))
+    return is_far

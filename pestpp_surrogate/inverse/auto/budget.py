@@ -97,9 +97,9 @@ class Outlook:
         return 2 * self.error * PASS_GAIN ** (1 - np.asarray(passes))
 
 
-def falls_short(plan: Plan, outlook: Outlook) -> bool:
+def falls_short(passes: int, outlook: Outlook) -> bool:
     """Whether passes that begin with a first step would end more than a pass from the noise."""
-    return bool(outlook.excess_after(len(plan.steps)) > PASS_GAIN)
+    return bool(outlook.excess_after(passes) > PASS_GAIN)
 
 
 def first_plan(resources: Resources) -> Plan:

@@ -32,7 +32,7 @@ def minimized(
         plan.steps[0].kind == EXPLORE,
     )
     pressure = 1.0 if explores else pressure_of(now, stepper, outlook)
-    adopts = not (explores or standing.positions) and falls_short(plan, outlook)
+    adopts = not (explores or standing.positions) and falls_short(len(plan.steps), outlook)
     # One place is kept for `base`.
     adopted = last_explored(now, (plan.realizations - 1) * adopts)
     for _ in range(_MOST_TRIES):
