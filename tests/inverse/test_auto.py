@@ -1,12 +1,14 @@
 """`auto` from arrays and a function, against exact answers."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from arrays_only import KERNEL, real_outputs, standard
 from toy import assert_posterior
 
+from pestpp_surrogate.inverse.auto.subspace import smoother_directions
 from pestpp_surrogate.inverse.error.model_error import ModelError
 from pestpp_surrogate.inverse.history import History, Run
 from pestpp_surrogate.inverse.likelihood import Terms
@@ -60,6 +62,17 @@ def test_more_independent_parameters_than_runs_are_fitted_with_their_spread_kept
     last = solve(KERNEL, problem, lambda x: matrix @ x, 80)[-1]
     assert np.median(np.mean((real_outputs(last) - problem.data.observed) ** 2, 1)) < 3 * 0.1**2
     assert last.delivery.values.var(axis=0, ddof=1).mean() ** 0.5 == pytest.approx(0.98, rel=0.15)
+
+
+def test_dependent_runs_give_the_slope_within_their_span():
+    rng = np.random.default_rng(0)
+    span, slope = np.linalg.qr(rng.normal(size=(250, 90)))[0].T, rng.normal(size=(1, 250))
+    values = rng.normal(size=(150, 90)) @ span
+    surrogate = SimpleNamespace(runs=SimpleNamespace(values=values), eta=values @ slope.T)
+    found = smoother_directions(
+        standard(250, [0.0], 1.0), surrogate, SimpleNamespace(matrix=np.eye(1))
+    )
+    np.testing.assert_allclose(found, slope @ span.T @ span, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(2))

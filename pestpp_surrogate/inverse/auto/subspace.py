@@ -67,7 +67,8 @@ def smoother_directions(problem: Problem, surrogate: Blend, data: Terms) -> Floa
     size, axes = principal_axes(signals)
     leading = signals @ axes[size > np.sqrt(len(signals))][:_MOST_SMOOTHER_DIRECTIONS].T
     latent = latent.astype(float, copy=False)
-    return np.linalg.lstsq(latent @ latent.T, leading, rcond=1e-8)[0].T @ latent
+    # Corrected runs are nearly dependent, and the SVD in `lstsq` may then fail to converge.
+    return leading.T @ np.linalg.pinv(latent @ latent.T, 1e-8, hermitian=True) @ latent
 
 
 @dataclass(frozen=True)
