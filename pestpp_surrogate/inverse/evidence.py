@@ -84,7 +84,8 @@ def gather_evidence(
     by_site = np.bincount(sites, is_inside[counted]) / np.bincount(sites)
 
     some = evenly(np.arange(len(delivery.realizations)), _MOST_RESAMPLED)
-    again = method.resample(problem, surrogate, error, delivery.realizations[some])
+    history = last.outcome.history
+    again = method.resample(problem, history, surrogate, error, delivery.realizations[some])
     collapse = np.nan
     if again and not again.is_paired:
         collapse = lost_beside(delivery.values, again.values)
@@ -94,7 +95,7 @@ def gather_evidence(
         draws = error.draws(problem, few.realizations)
         collapse = lost_to_the_fit(problem, draws, few.values, law, linear.axes)
 
-    ran = {run.realization for run in last.outcome.history.runs if run.iteration > 0}
+    ran = {run.realization for run in history.runs if run.iteration > 0}
     dropped = len(ran.intersection(delivery.left_out.tolist()))
     own_validation = None if method.iterates else proposal.validation
     evidence = Evidence(

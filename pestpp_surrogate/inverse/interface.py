@@ -213,7 +213,12 @@ class Method(Protocol):
         """Decides from the real runs which steps are kept."""
 
     def resample(
-        self, problem: Problem, surrogate: Blend, error: ModelError, realizations: Ints
+        self,
+        problem: Problem,
+        history: History,
+        surrogate: Blend,
+        error: ModelError,
+        realizations: Ints,
     ) -> "Resampled | None":
         """The posterior once more, by a surrogate of the weighted outputs that knows all runs."""
 

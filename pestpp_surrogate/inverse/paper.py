@@ -17,6 +17,7 @@ from ..surrogate.training import Validation
 from ..surrogate.transforms import Transforms
 from .diagnostics import share_outside
 from .error.model_error import ModelError
+from .history import History
 from .interface import Delivery, Outcome, Proposal, Round, Situation, Standing, Verdict
 from .minimize import Loss, Minima, minimize
 from .plan import FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
@@ -113,7 +114,12 @@ class Paper:
         return Verdict(standing, Delivery(numbers[kept], values, runs[kept]))
 
     def resample(
-        self, problem: Problem, surrogate: Blend, error: ModelError, realizations: Ints
+        self,
+        problem: Problem,
+        history: History,
+        surrogate: Blend,
+        error: ModelError,
+        realizations: Ints,
     ) -> None:
         return None
 

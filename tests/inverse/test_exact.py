@@ -8,6 +8,7 @@ import scipy.stats
 from arrays_only import KERNEL, spent, standard
 from toy import assert_posterior
 
+from pestpp_surrogate.inverse.evidence import gather_evidence
 from pestpp_surrogate.inverse.sampler import sample_posterior, spread_evenly
 from pestpp_surrogate.inverse.solve import solve
 
@@ -69,6 +70,16 @@ def test_failed_runs_are_replaced_and_their_region_is_kept_out_of():
     # If nothing were learned of that region, a third of the failures would lie this far into it.
     later = np.array(history.failed[len(iterations[0].outcome.history.failed) :])
     assert np.mean(later.sum(axis=1) > 1.7) < 0.05
+
+
+def test_the_checks_do_not_miss_the_region_where_the_model_fails():
+    problem = standard(2, [1.5, 0.0], 0.5)
+    last = solve(KERNEL, problem, lambda x: None if x[0] > 0.5 else x, 200)[-1]
+    runs = last.outcome.history.training_runs(problem.data.weighted)
+    surrogate = KERNEL.prepare(problem, runs, None, np.random.default_rng(0)).surrogate
+    evidence = gather_evidence(problem, KERNEL, last, surrogate)[0]
+    assert evidence.collapse < 0.3
+    assert evidence.shift < 0.5
 
 
 @pytest.mark.parametrize("size", [2, 30, 100])

@@ -96,12 +96,18 @@ class Auto:
         return replace(verdict, standing=replace(standing, is_settled=is_settled))
 
     def resample(
-        self, problem: Problem, surrogate: Blend, error: ModelError, realizations: Ints
+        self,
+        problem: Problem,
+        history: History,
+        surrogate: Blend,
+        error: ModelError,
+        realizations: Ints,
     ) -> Resampled:
         stepper = Stepper(problem, surrogate, error, None, np.random.default_rng([problem.seed, 6]))
         if exact.applies(problem):
             roster = Roster(np.arange(_RESAMPLED), 0, is_rough=True)
-            latent = exact.samples(stepper, None, roster, Standing()).latent
+            failures = map_failures(problem.geometry, history)
+            latent = exact.samples(stepper, failures, roster, Standing()).latent
             return Resampled(problem.prior.values(latent), is_paired=False)
         return Resampled(self.sample(stepper, realizations), is_paired=True)
 
