@@ -4,7 +4,7 @@ import pandas as pd
 from harness import WORK, markdown, once
 from record_cases import KINDS
 
-SEEDS, BUDGET = range(4), 300
+SEEDS, BUDGET = range(10), 300
 
 
 def measure(kind: str, seed: int) -> dict[str, float]:
