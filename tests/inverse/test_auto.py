@@ -127,11 +127,11 @@ def test_with_many_parameters_failed_realizations_make_way_for_others():
     problem = standard(16, np.ones(5), 0.3)
     iterations = solve(KERNEL, problem, lambda x: None if x[0] > 0.5 else matrix @ x, 300)
     assert (iterations[-1].delivery.runs >= 0).sum() == 50
-    # Three in ten of the prior's fail, and far fewer after that.
+    # Three in ten of the prior's fail, and hardly any after that.
     launched, usable = (
         sum(len(getattr(i.outcome, a)) for i in iterations) for a in ("launched", "usable")
     )
-    assert usable > 0.8 * launched
+    assert usable > 0.95 * launched
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """With many parameters: which realizations step in an iteration, and from where."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...arrays import Ints, Mask, in_parts
@@ -10,14 +12,12 @@ from ..problem import Draws
 from .budget import PASS_GAIN, Outlook, falls_short
 from .losses import all_positions, are_outliers, latent_at, plain_misfit
 from .outlook import pressure_of
-from .roster import Choice, last_explored, roster_of
+from .roster import Choice, Roster, last_explored, roster_of
 from .step import Stepper, Steps
 
 UNTESTED = 100.0
 """The caution of a step from another tool's run, until one of ours has been run. Outside the narrow
 span of a smoother's runs, errors were up to 30 times those expected."""
-_MOST_TRIES = 3
-"""At finding realizations that are not expected to fail."""
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
 
@@ -25,27 +25,52 @@ _MOST_AT_ONCE = 500
 def minimized(
     now: Situation, plan: Plan, outlook: Outlook, stepper: Stepper, failures: FailureMap | None
 ) -> Choice:
-    """A new realization that would end where the model fails makes way for the next."""
-    standing, skipped, explores = (
-        now.standing,
-        set(now.standing.retired),
-        plan.steps[0].kind == EXPLORE,
-    )
+    standing, explores = now.standing, plan.steps[0].kind == EXPLORE
     pressure = 1.0 if explores else pressure_of(now, stepper, outlook)
     adopts = not (explores or standing.positions) and falls_short(len(plan.steps), outlook)
     # One place is kept for `base`.
     adopted = last_explored(now, (plan.realizations - 1) * adopts)
-    for _ in range(_MOST_TRIES):
-        roster = roster_of(now, plan, skipped, not standing.is_settled, adopted)
-        draws = stepper.draws(roster.realizations, roster.extras, standing.excess).pressed(pressure)
-        run = len(draws) - roster.extras
-        steps = stepper.first_steps(draws) if explores else pass_steps(now, stepper, draws, run)
-        prospect = failures.prospect(now.problem.prior.values(steps.latent)) if failures else 1.0
-        doomed = {*roster.realizations[np.flatnonzero(prospect < 0.5)].tolist()}
-        if not (doomed := doomed - {*standing.positions, *adopted, now.problem.base}):
-            break
-        skipped |= doomed
+
+    def draws_of(realizations: Ints, extras: int = 0) -> Draws:
+        return stepper.draws(realizations, extras, standing.excess).pressed(pressure)
+
+    def would_fail(realizations: Ints) -> Mask:
+        assert failures is not None
+        latent = stepper.first_steps(draws_of(realizations)).latent
+        return failures.prospect(now.problem.prior.values(latent)) < 0.5
+
+    roster = _viable_roster(now, plan, adopted, would_fail if failures else None)
+    draws, run = (
+        draws_of(roster.realizations, roster.extras),
+        len(roster.realizations) - roster.extras,
+    )
+    steps = stepper.first_steps(draws) if explores else pass_steps(now, stepper, draws, run)
     return Choice(roster, steps, draws.bounds, pressure)
+
+
+def _viable_roster(
+    now: Situation, plan: Plan, adopted: list[int], would_fail: Callable[[Ints], Mask] | None
+) -> Roster:
+    """A new realization that would end where the model fails makes way for the next. Those that
+    made way in earlier iterations are first in line again, so the search may have to pass over
+    many. It ends where most of the prior seems to fail."""
+    standing = now.standing
+    judged, doomed = (
+        {*standing.positions, *standing.retired, *adopted, now.problem.base},
+        set[int](),
+    )
+    while True:
+        skipped = {*standing.retired, *doomed}
+        roster = roster_of(now, plan, skipped, not standing.is_settled, adopted)
+        new = sorted({*roster.realizations.tolist()} - judged)
+        most = 2 * max(len(now.history), len(roster.realizations))
+        if not (would_fail and new) or len(doomed) > most:
+            return roster
+        ahead = now.problem.first_realizations(len(doomed), {*judged, *range(new[-1] + 1)})
+        numbers = np.r_[new, ahead]
+        for rows in _in_batches(np.ones(len(numbers), bool)):
+            doomed.update(numbers[rows][would_fail(numbers[rows])].tolist())
+        judged.update(numbers.tolist())
 
 
 def pass_steps(now: Situation, stepper: Stepper, draws: Draws, run: int) -> Steps:
