@@ -92,8 +92,15 @@ def test_an_error_that_all_sites_share_is_corrected_at_a_new_one_and_in_a_scenar
     with caplog.at_level("INFO", "pestpp_surrogate"):
         pestpp_surrogate.scenario(toy.path, other.write().path, reals=12, workers=1)
     assert "Chance that w8_t0 is above 99: 0%" in caplog.text
-    miss = other.result("scenario.forecasts").mean() - true - 0.1
-    assert np.sqrt(np.mean(miss**2)) < 0.3
+    # That shift is ten times the swing of the record, so the correction is unsure, and says so.
+    rows = other.result("scenario.forecasts")
+    assert np.mean(np.abs(rows.mean() - true - 0.1) < 2 * rows.std()) > 0.9
+    assert np.sqrt(np.mean((rows.mean() - true - 0.1) ** 2)) < 0.5 * np.sin(time / 2).std()
+
+    same = Toy(tmp_path / "same", parameters=3)
+    same.matrix, same.obs = other.matrix, other.obs
+    pestpp_surrogate.scenario(toy.path, same.write().path, reals=12, workers=1)
+    assert np.sqrt(np.mean((same.result("scenario.forecasts").mean() - true) ** 2)) < 0.1
 
 
 def test_the_chance_of_passing_a_limit_comes_with_its_sampling_error(toy):
