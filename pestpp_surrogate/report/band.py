@@ -3,9 +3,11 @@
 import numpy as np
 import scipy.stats
 
-from ..arrays import Floats
+from ..arrays import Floats, in_parts
 
 _TAIL = 0.025
+_MOST_COLUMNS = 10_000
+"""That are sorted at once."""
 
 
 def band(rows: Floats, runs: int | None = None) -> tuple[Floats, Floats]:
@@ -14,6 +16,9 @@ def band(rows: Floats, runs: int | None = None) -> tuple[Floats, Floats]:
     A forecast ensemble repeats its `runs` real runs, each time with new draws of the model's
     error. Its band is the mean over those repeats. NaN is skipped.
     """
+    if rows.shape[1] > _MOST_COLUMNS:
+        ends = [band(rows[:, part], runs) for part in in_parts(rows.shape[1], _MOST_COLUMNS)]
+        return np.concatenate([low for low, _ in ends]), np.concatenate([high for _, high in ends])
     repeats = rows.reshape(-1, runs or len(rows), rows.shape[1]) if len(rows) else rows[None]
     low, high = (
         sign * np.mean([_lower_end(sign * repeat) for repeat in repeats], axis=0)
