@@ -1,4 +1,4 @@
-"""Time and memory at real sizes. `--million` adds 1,000,000 parameters."""
+"""Time and memory at real sizes, beside pestpp-ies on PATH. `--million` adds a larger case."""
 
 import shutil
 import sys
@@ -8,13 +8,15 @@ from pathlib import Path
 import large_model
 import numpy as np
 import pandas as pd
-from harness import WORK, markdown, once, timed
+from harness import WORK, markdown, once, set_options, timed
 from large_model import MULTIPLIERS, TIMES, simulate
 from scipy.ndimage import gaussian_filter1d
 
 from pestpp_surrogate.pest.ensembles import write_ensemble
 
 RUNS, WIDTH, NOISE_SD = 300, 500, 0.05
+# Two iterations of the prior's 100 realizations, with no test of lambda, spend the same runs.
+SMOOTHER: dict[str, object] = {"noptmax": 2, "ies_lambda_mults": 1.0, "lambda_scale_fac": 1.0}
 CONTROL = """pcf version=2
 * control data keyword
 {options}
@@ -74,7 +76,8 @@ def write_case(folder: Path, size: Size) -> None:
         write_ensemble(folder / "runs.bin", labels, outputs, simulated[1:])
         options.append("ies_restart_obs_en runs.bin")
     options += ["save_dense true"] * (size.parameters > 100_000)
-    bounds = {"parval1": 0.0, "parlbnd": -9.0, "parubnd": 9.0}
+    bounds = {"parval1": 0.0, "parlbnd": -9.0, "parubnd": 9.0, "parchglim": "relative"}
+    bounds |= {"scale": 1.0, "offset": 0.0, "dercom": 1}
     table = pd.DataFrame({"partrans": "none", **bounds, "pargp": names.str[0]}, names)
     table.to_csv(folder / "par.csv", index_label="parnme")
     # Sites with data are spread evenly among the others.
@@ -89,12 +92,16 @@ def write_case(folder: Path, size: Size) -> None:
     shutil.copy(large_model.__file__, folder)
 
 
-def measure(size: Size) -> dict[str, float]:
+def measure(size: Size, tool: str) -> dict[str, float]:
     folder = WORK / "size"
     shutil.rmtree(folder, ignore_errors=True)
     write_case(folder, size)
-    found = timed(folder, "case.pst", "--budget", RUNS * size.is_whole)
-    found["surrogate, MB"] = (folder / "case_kldnn.surrogate.npz").stat().st_size / 1e6
+    if tool == "pestpp-ies":
+        set_options(folder / "case.pst", SMOOTHER)
+        found = timed(folder, "case.pst", program=tool)
+    else:
+        found = timed(folder, "case.pst", "--budget", RUNS * size.is_whole)
+        found["surrogate, MB"] = (folder / "case_kldnn.surrogate.npz").stat().st_size / 1e6
     shutil.rmtree(folder)
     return found
 
@@ -105,8 +112,10 @@ if __name__ == "__main__":
         {
             "job": "whole" if size.is_whole else "one conditioning",
             **{key: f"{getattr(size, key):,}" for key in ("parameters", "data", "outputs")},
-            **once(f"size {size.parameters} {size.data} {size.outputs}", measure, size),
+            "tool": tool,
+            **once(f"size {size.parameters} {size.data} {tool}", measure, size, tool),
         }
         for size in sizes
+        for tool in ["pestpp-surrogate"] + ["pestpp-ies"] * size.is_whole
     )
     print(markdown(table))
