@@ -43,6 +43,7 @@ class Size:
     realizations once, on their runs."""
     suffix: str = "bin"
     """Of the prior's file."""
+    tools: tuple[str, ...] = ("pestpp-surrogate",)
 
     @property
     def sites(self) -> int:
@@ -52,7 +53,7 @@ class Size:
 SIZES = [
     Size(100_000, 2, 2, suffix="csv"),
     Size(100_000, 10_000, 10_000),
-    Size(10_000, 1_800, 20_000, is_whole=True),
+    Size(10_000, 1_800, 20_000, is_whole=True, tools=("pestpp-surrogate", "pestpp-ies")),
     Size(100_000, 18_000, 200_000, is_whole=True),
 ]
 
@@ -116,6 +117,6 @@ if __name__ == "__main__":
             **once(f"size {size.parameters} {size.data} {tool}", measure, size, tool),
         }
         for size in sizes
-        for tool in ["pestpp-surrogate"] + ["pestpp-ies"] * size.is_whole
+        for tool in size.tools
     )
     print(markdown(table))
