@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from pestpp_surrogate.errors import SurrogateError
-from pestpp_surrogate.runs.processes import Processes
+from pestpp_surrogate.runs.model_run.processes import Processes
 
 PROGRAM = "pestpp-ies"
 

@@ -16,7 +16,7 @@ import yaml
 from toy import Toy
 
 from pestpp_surrogate.pest.options import NOT_APPLYING, USED
-from pestpp_surrogate.runs.watchdog import kill_tree
+from pestpp_surrogate.runs.model_run.watchdog import kill_tree
 from pestpp_surrogate.settings import PaperSettings, Settings
 
 ROOT = Path(__file__).parents[1]

@@ -20,7 +20,7 @@ from ..pest.results import is_our_result
 from ..pest.reuse import load_reused
 from ..pest.sections import sections_of
 from ..pest.weighting import load_weighting
-from ..runs.model import Model, ModelFunction, load_model, narrow_field_notes
+from ..runs.model_run.model import Model, ModelFunction, load_model, narrow_field_notes
 from ..settings import Settings, read_settings
 from .capacity import check_size
 from .case import Case

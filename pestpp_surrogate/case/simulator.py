@@ -11,24 +11,24 @@ from ..cores import available_cores
 from ..errors import Faults, InputError, SurrogateError, some
 from ..pest.control import ControlFile
 from ..pest.parameters import Parameters
-from ..runs.commands import missing_programs, shell_syntax
-from ..runs.copies import lack_of_space, largest_parts, remove_folder
-from ..runs.fingerprint import digest, fingerprint
-from ..runs.folder import ModelFolder, matches, survey
 from ..runs.launchers import Launcher
 from ..runs.launchers.local import FunctionModel, LocalLauncher
 from ..runs.launchers.panther.master import Master
 from ..runs.launchers.panther.port import describe_master
 from ..runs.launchers.panther.terms import AgentTerms
 from ..runs.launchers.sweep.launcher import WAIT, SweepLauncher, check_sweep_files
-from ..runs.model import Model, ModelFunction
-from ..runs.overdue import check_overdue_options, overdue_notes
-from ..runs.processes import Cancelled
+from ..runs.model_run.commands import missing_programs, shell_syntax
+from ..runs.model_run.copies import lack_of_space, largest_parts, remove_folder
+from ..runs.model_run.folder import ModelFolder, matches, survey
+from ..runs.model_run.model import Model, ModelFunction
+from ..runs.model_run.processes import Cancelled
+from ..runs.model_run.workspace import Workspaces
 from ..runs.protocol import Request, RunOutcome
 from ..runs.rules import stop_code
-from ..runs.store import RunStore
+from ..runs.scheduling.overdue import check_overdue_options, overdue_notes
+from ..runs.store.fingerprint import digest, fingerprint
+from ..runs.store.run_store import RunStore
 from ..runs.units import size_text
-from ..runs.workspace import Workspaces
 from ..settings import Settings, ours
 
 

@@ -8,7 +8,7 @@ from ..errors import some
 from ..inverse.plan import PRIOR, Step
 from ..report.checks import FAIL, prior_size
 from ..report.record import facts
-from ..runs.store import RunStore
+from ..runs.store.run_store import RunStore
 from ..stored.journal import FirstRound
 
 _SMALL_BUDGET = 50

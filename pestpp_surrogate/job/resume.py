@@ -8,8 +8,8 @@ from ..arrays import Floats
 from ..case.case import Case
 from ..errors import InputError
 from ..inverse.plan import Plan, Resources
-from ..runs.fingerprint import digest
-from ..runs.store import RunStore
+from ..runs.store.fingerprint import digest
+from ..runs.store.run_store import RunStore
 from ..stored.journal import FirstRound, Journal, has_format_1
 from ..surrogate.training import FEWEST_RUNS
 

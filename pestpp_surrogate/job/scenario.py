@@ -14,8 +14,8 @@ from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import read_ensemble, write_ensemble
 from ..pest.prior import parameter_rows
 from ..pest.result_sets import ensemble_files, is_unfinished, refuse_replaced
-from ..runs.fingerprint import digest
-from ..runs.model import load_model
+from ..runs.model_run.model import load_model
+from ..runs.store.fingerprint import digest
 from ..settings import ours, read_settings
 from ..text import control_path
 from .scenario_forecasts import limits_of, report_forecasts

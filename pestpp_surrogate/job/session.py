@@ -6,11 +6,11 @@ from contextlib import ExitStack, contextmanager
 from ..case.simulator import Simulator
 from ..errors import SurrogateError
 from ..runs.launchers.panther.master import Master
-from ..runs.locks import Taken, claimed
 from ..runs.log_file import logging_to
 from ..runs.manager import RunManager
-from ..runs.overdue import overdue_rules
 from ..runs.rules import Rules
+from ..runs.scheduling.overdue import overdue_rules
+from ..runs.store.locks import Taken, claimed
 from ..settings import ours
 
 

@@ -8,18 +8,18 @@ from contextlib import closing, suppress
 import numpy as np
 
 from ..arrays import Floats
-from .batch import Account, Batch
-from .breakdown import Breakdown
-from .crew import Crew
-from .dispatch import Dispatcher
-from .fleet import FleetDispatcher
+from .health.breakdown import Breakdown
+from .health.one_model import OneModel, RunHere
+from .health.worker_health import Crew
 from .launchers import Fleet, Launcher
-from .one_model import OneModel, RunHere
-from .overdue import Deadlines
-from .progress import OwnWork, Progress
 from .protocol import Request
 from .rules import Rules
-from .store import RunStore, StoredRun
+from .scheduling.batch import Account, Batch
+from .scheduling.dispatch import Dispatcher
+from .scheduling.fleet import FleetDispatcher
+from .scheduling.overdue import Deadlines
+from .scheduling.progress import OwnWork, Progress
+from .store.run_store import RunStore, StoredRun
 
 log = logging.getLogger(__name__)
 

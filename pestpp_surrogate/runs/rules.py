@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..text import decode
-from .overdue import OverdueRules
+from .scheduling.overdue import OverdueRules
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ import pytest
 from runs.launching import free_port
 
 from pestpp_surrogate.runs.launchers.panther import master
-from pestpp_surrogate.runs.watchdog import kill_tree
+from pestpp_surrogate.runs.model_run.watchdog import kill_tree
 
 
 @pytest.fixture(autouse=True)

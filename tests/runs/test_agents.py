@@ -23,10 +23,10 @@ from toy import edit, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.errors import Stopped
-from pestpp_surrogate.runs import waiting
 from pestpp_surrogate.runs.launchers.panther import agent_folder, master, peer
 from pestpp_surrogate.runs.launchers.panther.agent import run_agent
 from pestpp_surrogate.runs.launchers.panther.frames import FrameReader, Kind, packed_names
+from pestpp_surrogate.runs.scheduling import waiting
 
 OLD_MODEL = {"model.py": ("a * b for", "2 * a * b for")}
 

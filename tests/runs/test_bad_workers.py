@@ -14,13 +14,13 @@ from runs.scripted import Scripted
 from toy import Toy, frame, wait_until
 
 from pestpp_surrogate import SurrogateError
-from pestpp_surrogate.runs import overdue, waiting
-from pestpp_surrogate.runs.doubts import Doubt, Failure, Need
+from pestpp_surrogate.runs.health.unconfirmed_failures import Doubt, Failure, Need
+from pestpp_surrogate.runs.health.worker_roster import WorkerRoster, WorkerStanding
 from pestpp_surrogate.runs.launchers.panther import master, peer
 from pestpp_surrogate.runs.launchers.panther.frames import Kind
 from pestpp_surrogate.runs.manager import RunManager
 from pestpp_surrogate.runs.protocol import Request, RunOutcome, Worker
-from pestpp_surrogate.runs.worker_roster import WorkerRoster, WorkerStanding
+from pestpp_surrogate.runs.scheduling import overdue, waiting
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from runs.launching import assert_right, launch, rows_of, run_batch, session, stored
 
 from pestpp_surrogate import SurrogateError
-from pestpp_surrogate.runs import progress
+from pestpp_surrogate.runs.scheduling import progress
 
 
 def failing(toy, is_failing):

@@ -8,8 +8,8 @@ import pytest
 from runs.launching import assert_right, launch, posix_only, wait_for_end
 
 from pestpp_surrogate import InputError, SurrogateError
-from pestpp_surrogate.runs import processes, windows
-from pestpp_surrogate.runs.commands import command_line, shell_syntax
+from pestpp_surrogate.runs.model_run import processes, windows
+from pestpp_surrogate.runs.model_run.commands import command_line, shell_syntax
 
 
 @pytest.mark.parametrize(

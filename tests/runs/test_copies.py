@@ -10,7 +10,7 @@ import pytest
 from runs.launching import assert_right, launch, log_of, posix_only, run_batch, session, stored
 
 from pestpp_surrogate import InputError, SurrogateError
-from pestpp_surrogate.runs import folder
+from pestpp_surrogate.runs.model_run import folder
 
 
 def put(toy, name, text="text"):

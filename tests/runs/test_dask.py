@@ -24,9 +24,9 @@ from runs.launching import (
 from toy import edit, is_running, wait_until
 
 from pestpp_surrogate import InputError, SurrogateError
-from pestpp_surrogate.runs import overdue, waiting
 from pestpp_surrogate.runs.launchers.dask import batch_system, launcher, worker
-from pestpp_surrogate.runs.watchdog import kill_tree
+from pestpp_surrogate.runs.model_run.watchdog import kill_tree
+from pestpp_surrogate.runs.scheduling import overdue, waiting
 
 NO_PAGE = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

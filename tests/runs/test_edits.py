@@ -15,7 +15,7 @@ from toy import edit
 from pestpp_surrogate import InputError
 from pestpp_surrogate.case.reading import Sources, load_case
 from pestpp_surrogate.pest.instructions import OutputError, read_instructions
-from pestpp_surrogate.runs import readings
+from pestpp_surrogate.runs.store import readings
 
 
 def rerun(toy, count, **settings):

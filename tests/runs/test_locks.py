@@ -9,7 +9,7 @@ import pytest
 from runs.launching import assert_right, launch, log_of, run_batch, session
 
 from pestpp_surrogate import SurrogateError
-from pestpp_surrogate.runs.locks import is_claimed
+from pestpp_surrogate.runs.store.locks import is_claimed
 
 fcntl = pytest.importorskip("fcntl")
 

@@ -16,8 +16,8 @@ from runs.launching import (
 )
 
 from pestpp_surrogate import InputError
-from pestpp_surrogate.runs import overdue
-from pestpp_surrogate.runs.overdue import Deadlines, OverdueRules, overdue_rules
+from pestpp_surrogate.runs.scheduling import overdue
+from pestpp_surrogate.runs.scheduling.overdue import Deadlines, OverdueRules, overdue_rules
 
 HOUR = 3600.0
 

@@ -26,10 +26,10 @@ from runs.scripted import BOTH_AGENTS, Scripted
 from toy import CURVED, Toy, frame, wait_until
 
 from pestpp_surrogate import SurrogateError
-from pestpp_surrogate.runs import overdue
 from pestpp_surrogate.runs.launchers.panther import master, peer
 from pestpp_surrogate.runs.launchers.panther.frames import Frame, FrameReader, Kind
-from pestpp_surrogate.runs.watchdog import kill_tree
+from pestpp_surrogate.runs.model_run.watchdog import kill_tree
+from pestpp_surrogate.runs.scheduling import overdue
 
 
 @pytest.mark.slow

@@ -20,8 +20,8 @@ from toy import wait_until
 from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.errors import Stopped
 from pestpp_surrogate.pest.binary import write_dense
-from pestpp_surrogate.runs import overdue
 from pestpp_surrogate.runs.launchers.sweep import launcher, sweep_output
+from pestpp_surrogate.runs.scheduling import overdue
 
 SWEEP = {"sweep": "pestpp-swp case.pst"}
 needs_swp = pytest.mark.skipif(not shutil.which("pestpp-swp"), reason="no pestpp-swp on PATH")

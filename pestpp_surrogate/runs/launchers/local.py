@@ -10,10 +10,10 @@ import pandas as pd
 
 from ...errors import SurrogateError, refuse
 from ...pest.control import ControlFile
-from ..model import ModelFunction
-from ..processes import Cancelled
+from ..model_run.model import ModelFunction
+from ..model_run.processes import Cancelled
+from ..model_run.workspace import Workspaces
 from ..protocol import LAST_LINES, Request, Running, RunOutcome
-from ..workspace import Workspaces
 from . import Ended, next_from
 
 

@@ -21,10 +21,10 @@ import distributed
 
 from ....errors import SurrogateError
 from ....settings import ClusterSettings
-from ...folder import ModelFolder
-from ...model import Model
+from ...model_run.folder import ModelFolder
+from ...model_run.model import Model
 from ...protocol import Request, Running, RunOutcome, Worker
-from ...store import RunStore
+from ...store.run_store import RunStore
 from .. import Ended, next_from
 from . import worker
 from .batch_system import BatchJobs

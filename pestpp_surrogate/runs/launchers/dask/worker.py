@@ -19,12 +19,12 @@ import distributed
 
 from .... import __version__
 from ....errors import SurrogateError
-from ...copies import lack_of_space, remove_folder
-from ...folder import ModelFolder
-from ...model import Model
-from ...processes import Cancelled
+from ...model_run.copies import lack_of_space, remove_folder
+from ...model_run.folder import ModelFolder
+from ...model_run.model import Model
+from ...model_run.processes import Cancelled
+from ...model_run.workspace import Workspaces
 from ...protocol import Request, RunOutcome
-from ...workspace import Workspaces
 
 PIECE_BYTES = 16 * 2**20
 """Far below the size of message that Dask or a scheduler's memory would mind, and still only some

@@ -15,9 +15,9 @@ from ....errors import Faults, InputError, SurrogateError
 from ....pest.control import ControlFile, read_control
 from ....settings import ours
 from ....text import control_path
-from ...commands import missing_programs
 from ...log_file import logging_to
-from ...model import Model, load_model
+from ...model_run.commands import missing_programs
+from ...model_run.model import Model, load_model
 from ...units import duration_text
 from .agent_folder import AgentFolder
 from .agent_session import NO_CYCLES, AgentSession, LostMaster, has_cycles, leave

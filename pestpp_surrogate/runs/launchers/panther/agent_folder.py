@@ -9,14 +9,14 @@ from pathlib import Path
 from ....files import write_text
 from ....pest.control import ControlFile
 from ....settings import Settings, ours, read_settings
-from ...copies import remove_folder
-from ...fingerprint import interface_digests
-from ...folder import ModelFolder, survey
-from ...locks import Taken, claimed, is_claimed
-from ...model import Model
-from ...processes import Processes
+from ...model_run.copies import remove_folder
+from ...model_run.folder import ModelFolder, survey
+from ...model_run.model import Model
+from ...model_run.processes import Processes
+from ...model_run.workspace import Copy, Workspace
 from ...protocol import Request, RunOutcome
-from ...workspace import Copy, Workspace
+from ...store.fingerprint import interface_digests
+from ...store.locks import Taken, claimed, is_claimed
 from .inventory import digests_of, set_up_digests
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from ....arrays import Ints
 from ....errors import SurrogateError, some
 from ....pest.control import ControlFile
 from ....text import locate
-from ...processes import Cancelled
+from ...model_run.processes import Cancelled
 from ...protocol import LAST_LINES, Request, RunOutcome
 from .agent_folder import AgentFolder
 from .frames import (

@@ -7,7 +7,7 @@ from pathlib import Path
 from ....errors import InputError
 from ....pest.control import ControlFile
 from ....settings import ours, read_settings
-from ...fingerprint import file_digest
+from ...store.fingerprint import file_digest
 from .frames import ProtocolError
 
 DIGEST_BYTES = 16

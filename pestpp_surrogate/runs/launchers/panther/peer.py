@@ -12,7 +12,7 @@ import numpy as np
 
 from ....pest.templates import FieldError
 from ...protocol import LAST_LINES, Request, Running, RunOutcome, Worker
-from ...store import file_safe
+from ...store.run_store import file_safe
 from .frames import (
     CANNOT_WORK,
     OUR_AGENT,

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ....pest.control import ControlFile
-from ...fingerprint import Fingerprint
-from ...model import Model
+from ...model_run.model import Model
+from ...store.fingerprint import Fingerprint
 from .frames import FILE_PIECE_BYTES, Frame, Kind, packed_names
 from .inventory import DIGEST_BYTES, packed_parts, set_up_digests
 

@@ -18,10 +18,10 @@ from ....files import write_text
 from ....pest.control import ControlFile
 from ....pest.ensembles import read_ensemble, write_ensemble
 from ....settings import ours
-from ...commands import command_line
-from ...copies import make_copy, remove_outer_links
-from ...folder import ModelFolder
-from ...processes import Processes
+from ...model_run.commands import command_line
+from ...model_run.copies import make_copy, remove_outer_links
+from ...model_run.folder import ModelFolder
+from ...model_run.processes import Processes
 from ...protocol import Request, Running, RunOutcome
 from ...rules import stop_code
 from ...units import duration_text

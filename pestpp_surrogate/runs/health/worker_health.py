@@ -3,13 +3,13 @@
 import logging
 from dataclasses import dataclass, replace
 
-from ..arrays import Floats
-from ..errors import some
+from ...arrays import Floats
+from ...errors import some
+from ..launchers import Fleet
+from ..protocol import Request, RunOutcome, Worker
+from ..rules import Rules
 from .breakdown import cause_of
-from .launchers import Fleet
 from .one_model import OneModel
-from .protocol import Request, RunOutcome, Worker
-from .rules import Rules
 from .worker_roster import WorkerRoster, WorkerStanding
 
 log = logging.getLogger(__name__)

@@ -13,13 +13,13 @@ from statistics import fmean
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
-from ..errors import InputError, some
-from ..files import replacing
-from ..stored import runs as stored
-from ..stored.runs import ExtraLaunch, ModelRecord, OutputSet, StoredRun
+from ...arrays import Floats, Ints
+from ...errors import InputError, some
+from ...files import replacing
+from ...stored import runs as stored
+from ...stored.runs import ExtraLaunch, ModelRecord, OutputSet, StoredRun
+from ..protocol import Request, RunOutcome
 from .fingerprint import FIXED_VALUES, TEMPLATE_LIST, Fingerprint, digest
-from .protocol import Request, RunOutcome
 from .readings import find_columns, relabelled
 
 log = logging.getLogger(__name__)

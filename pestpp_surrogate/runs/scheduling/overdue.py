@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
 
-from ..errors import Faults
-from ..pest.control import ControlFile
-from .units import duration_text
+from ...errors import Faults
+from ...pest.control import ControlFile
+from ..units import duration_text
 
 _FACTORS = ("overdue_giveup_fac", "overdue_resched_fac")
 _WARNING_FACTOR = 2.0

@@ -11,18 +11,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import SurrogateError
-from ..files import patiently
-from ..pest.instructions import OutputError
-from ..pest.templates import FieldError
-from ..text import locate
+from ...arrays import Floats
+from ...errors import SurrogateError
+from ...files import patiently
+from ...pest.instructions import OutputError
+from ...pest.templates import FieldError
+from ...text import locate
+from ..protocol import LAST_LINES, Request, Running, RunOutcome
 from .commands import command_line, missing_programs
 from .copies import is_disk_full, make_copy, remove_folder
 from .folder import ModelFolder
 from .model import Model
 from .processes import Processes
-from .protocol import LAST_LINES, Request, Running, RunOutcome
 
 _LOG = "pestpp-surrogate-model.log"
 _LAST_BYTES = 8000

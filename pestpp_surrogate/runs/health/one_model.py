@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import some
-from .protocol import Request, RunOutcome, Worker
-from .rules import Rules
-from .store import RunStore
+from ...arrays import Floats
+from ...errors import some
+from ..protocol import Request, RunOutcome, Worker
+from ..rules import Rules
+from ..store.run_store import RunStore
 
 log = logging.getLogger(__name__)
 RunHere = Callable[[Request, float], RunOutcome]

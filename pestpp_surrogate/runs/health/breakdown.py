@@ -1,9 +1,9 @@
 """Notices that runs are being wasted, and says why and what to do."""
 
-from ..errors import SurrogateError, some
-from .protocol import Request, RunOutcome
-from .rules import Rules
-from .store import RunStore, StoredRun
+from ...errors import SurrogateError, some
+from ..protocol import Request, RunOutcome
+from ..rules import Rules
+from ..store.run_store import RunStore, StoredRun
 
 _SHOWN_LINES = 15
 """Of the model's screen output: enough for a Python traceback or the error report of MODFLOW."""

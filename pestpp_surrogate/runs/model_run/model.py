@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
-from ..errors import Faults, InputError, noted
-from ..pest.control import ControlFile
-from ..pest.instructions import Instructions, read_instructions
-from ..pest.templates import (
+from ...arrays import Floats, Ints
+from ...errors import Faults, InputError, noted
+from ...pest.control import ControlFile
+from ...pest.instructions import Instructions, read_instructions
+from ...pest.templates import (
     FieldError,
     Template,
     format_as_pestpp,
     format_number,
     read_template,
 )
-from ..text import locate
+from ...text import locate
 
 ModelFunction = Callable[[pd.Series], Any]
 """Stands in for the commands, templates and instructions."""

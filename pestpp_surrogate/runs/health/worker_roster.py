@@ -4,8 +4,8 @@ import itertools
 from collections import deque
 from dataclasses import dataclass, field
 
-from .protocol import Worker
-from .units import duration_text
+from ..protocol import Worker
+from ..units import duration_text
 
 _MEMORY = 10
 """A worker is judged by this many of its latest runs, so that it can go bad late, or recover."""

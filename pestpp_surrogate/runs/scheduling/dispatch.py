@@ -6,12 +6,12 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
-from ..stored.runs import DUPLICATE
+from ...stored.runs import DUPLICATE
+from ..launchers import Launcher
+from ..protocol import Request, Running, RunOutcome
+from ..units import duration_text
 from .batch import Batch
-from .launchers import Launcher
 from .overdue import Deadlines
-from .protocol import Request, Running, RunOutcome
-from .units import duration_text
 
 log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.25

@@ -3,9 +3,9 @@
 import logging
 import time
 
-from ..errors import SurrogateError, some
-from .protocol import Worker
-from .units import duration_text
+from ...errors import SurrogateError, some
+from ..protocol import Worker
+from ..units import duration_text
 
 log = logging.getLogger(__name__)
 _FIRST_NOTICE_SECONDS, _MOST_QUIET_SECONDS = 30.0, 600.0

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from .crew import Crew
-from .doubts import Doubt
-from .protocol import Request, Worker
+from ..health.unconfirmed_failures import Doubt
+from ..health.worker_health import Crew
+from ..protocol import Request, Worker
 
 _FEWEST_IN_A_ROW = 3
 """Failures that nothing has explained yet, before a worker must pass a check to get more runs."""

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from .protocol import Request, RunOutcome
+from ..protocol import Request, RunOutcome
 from .worker_roster import WorkerStanding
 
 _MOST_OPINIONS = 5

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..pest.control import ControlFile
-from ..pest.parameters import Parameters
-from ..text import locate
-from .folder import ModelFolder, matches
-from .mentions import Mentions
-from .model import Model, ModelFunction
+from ...arrays import Floats, Ints
+from ...pest.control import ControlFile
+from ...pest.parameters import Parameters
+from ...text import locate
+from ..model_run.file_references import Mentions
+from ..model_run.folder import ModelFolder, matches
+from ..model_run.model import Model, ModelFunction
 from .readings import readings_of
 
 _NEVER_INPUT = (

@@ -10,8 +10,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from ..units import size_text
 from .folder import ModelFolder
-from .units import size_text
 
 _FULL_DISK_BYTES = 4 * 2**20
 """With less room than this, a failed run is put down to the disk. File systems refuse writes a

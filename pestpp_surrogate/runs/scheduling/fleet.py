@@ -8,16 +8,16 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
-from ..stored.runs import CHECK, DUPLICATE, FAULTY_WORKER, LOST
+from ...stored.runs import CHECK, DUPLICATE, FAULTY_WORKER, LOST
+from ..health.breakdown import cause_of
+from ..health.unconfirmed_failures import Doubt, Failure, Need
+from ..health.worker_health import Crew, Errand
+from ..protocol import Request, Running, RunOutcome, Worker
+from ..units import duration_text
 from .batch import Batch
-from .breakdown import cause_of
-from .crew import Crew, Errand
 from .dispatch import Dispatcher, killed
-from .doubts import Doubt, Failure, Need
 from .overdue import Deadlines
 from .placement import Placement
-from .protocol import Request, Running, RunOutcome, Worker
-from .units import duration_text
 from .waiting import Wait, no_fit_worker
 
 log = logging.getLogger(__name__)

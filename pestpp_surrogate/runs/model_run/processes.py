@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, nullcontext, 
 from pathlib import Path
 from typing import IO, Any
 
-from ..errors import SurrogateError
+from ...errors import SurrogateError
 from . import watchdog, windows
 from .commands import BATCH_SUFFIXES
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from ..text import decode
+from ...text import decode
 
 _MOST_BYTES = 2**22
 """Read of each file. Scripts and name files are far smaller, and the rest is arrays."""

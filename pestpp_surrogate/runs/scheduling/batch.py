@@ -3,13 +3,13 @@
 import logging
 from dataclasses import dataclass
 
-from ..errors import Stopped, some
-from ..stored.runs import ExtraLaunch
-from .breakdown import Breakdown
+from ...errors import Stopped, some
+from ...stored.runs import ExtraLaunch
+from ..health.breakdown import Breakdown
+from ..protocol import Request, RunOutcome
+from ..rules import Rules, stop_code
+from ..store.run_store import RunStore
 from .progress import Progress
-from .protocol import Request, RunOutcome
-from .rules import Rules, stop_code
-from .store import RunStore
 
 log = logging.getLogger(__name__)
 

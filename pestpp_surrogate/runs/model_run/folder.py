@@ -12,12 +12,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 
-from ..errors import InputError
-from ..pest.control import ControlFile
-from ..pest.result_sets import RESULT_ENDING
-from ..settings import SUFFIX, Settings
-from ..text import locate
-from .mentions import Mentions
+from ...errors import InputError
+from ...pest.control import ControlFile
+from ...pest.result_sets import RESULT_ENDING
+from ...settings import SUFFIX, Settings
+from ...text import locate
+from .file_references import Mentions
 from .model import Model
 
 _NEVER_COPIED = (".git", "__pycache__", ".ipynb_checkpoints", "pest.stp", f"*{SUFFIX}.*")

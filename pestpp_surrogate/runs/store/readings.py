@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Ints
-from ..pest.instructions import Instructions
-from ..stored.runs import OutputSet
-from .model import Model
+from ...arrays import Ints
+from ...pest.instructions import Instructions
+from ...stored.runs import OutputSet
+from ..model_run.model import Model
 
 _READS = "![("
 _BY_COLUMN = "[(t"

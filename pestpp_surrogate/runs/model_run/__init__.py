@@ -1,0 +1,1 @@
+"""One run of the model: its folder, its input and output files, and its processes."""

@@ -1,0 +1,1 @@
+"""Sees a batch of runs through the workers: who runs what, and how long to wait."""
