@@ -7,9 +7,9 @@ from .errors import InputError, SurrogateError
 
 if TYPE_CHECKING:
     from .api import Result, run, scenario, worth
+    from .data_worth.table import Worth
     from .emulation import Posterior, Surrogate
     from .report.comparison import Comparison, compare
-    from .report.worth_table import Worth
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,7 +30,7 @@ _HOMES = {
     ".api": ("Result", "run", "scenario", "worth"),
     ".emulation": ("Posterior", "Surrogate"),
     ".report.comparison": ("Comparison", "compare"),
-    ".report.worth_table": ("Worth",),
+    ".data_worth.table": ("Worth",),
 }
 
 

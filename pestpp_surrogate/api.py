@@ -11,16 +11,16 @@ import pandas as pd
 import pyemu
 
 from .case.reading import Sources, load_case
+from .data_worth.command import Question, assess_worth
+from .data_worth.table import Worth
 from .errors import InputError
-from .job.data_worth import Question, assess_worth
+from .forecasts.table import ForecastEnsemble
 from .job.history_match import run_job
 from .job.result_files import phi_of
 from .job.scenario import run_scenario
 from .pest.control import ControlFile
 from .pest.to_pyemu import as_pst, as_table
 from .report.checks import as_table as checks_table
-from .report.forecasts import ForecastEnsemble
-from .report.worth_table import Worth
 from .text import control_path
 
 if TYPE_CHECKING:

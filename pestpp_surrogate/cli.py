@@ -269,7 +269,7 @@ def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
 @click.option("--pick", type=click.IntRange(1), metavar="N", help="Find the best set of N sites.")
 def worth(case: str, **flags: Any) -> None:
     """Tell what to measure next, after a job. Runs nothing."""
-    from .job.data_worth import Question, assess_worth
+    from .data_worth.command import Question, assess_worth
     from .text import control_path
 
     click.echo(assess_worth(control_path(case), Question(**flags)))

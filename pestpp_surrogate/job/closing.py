@@ -4,8 +4,8 @@ import logging
 from dataclasses import replace
 
 from ..case.case import Case
+from ..forecasts.table import forecasts_text
 from ..report.checks import PASS, as_table
-from ..report.forecasts import forecasts_text
 from ..report.page.writing import write_job_page
 from ..report.record import checks_text, facts
 from ..runs.manager import RunManager

@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..case.case import Case
+from ..forecasts.ensemble import FEWEST_REAL, Simulated, Wanted, forecast_ensemble
+from ..forecasts.table import ForecastEnsemble
 from ..inverse.error.model_error import ModelError
 from ..inverse.evidence import Evidence, gather_evidence
 from ..inverse.problem import Problem
@@ -21,12 +23,10 @@ from ..report.error_report import (
     error_report,
     with_runs,
 )
-from ..report.forecasts import ForecastEnsemble
 from ..report.record import surrogate_text
 from ..stored.surrogate import Saved, write_surrogate
 from ..surrogate.blend import Blend, train
 from .fit import measure_fit
-from .forecast_rows import FEWEST_REAL, Simulated, Wanted, forecast_ensemble
 from .missing import missing_notes
 from .overview import weight_notes
 from .parameter_notes import bound_notes

@@ -10,6 +10,8 @@ import pandas as pd
 from ..arrays import Floats
 from ..case.to_arrays import layout_of, limits_by_name
 from ..cores import serial_algebra
+from ..forecasts.ensemble import Simulated, Wanted, forecast_ensemble
+from ..forecasts.table import forecasts_text
 from ..inverse.problem import Data
 from ..pest.control import ControlFile, forecast_names
 from ..pest.ensembles import read_ensemble, write_ensemble
@@ -17,11 +19,9 @@ from ..pest.observations import Observations
 from ..pest.prior import parameter_rows
 from ..pest.result_sets import ensemble_files
 from ..report.flags import without_flagged_outputs
-from ..report.forecasts import forecasts_text
 from ..report.record import facts
 from ..settings import Limit, Settings, ours
 from ..stored.surrogate import Saved, read_surrogate
-from .forecast_rows import Simulated, Wanted, forecast_ensemble
 from .standalone import space_of
 
 log = logging.getLogger(__name__)

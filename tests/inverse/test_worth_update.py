@@ -7,11 +7,13 @@ import pytest
 import scipy.sparse
 from toy import decaying
 
+from pestpp_surrogate.data_worth import known_parameters as knowing
+from pestpp_surrogate.data_worth import site_selection as picking
+from pestpp_surrogate.data_worth import update
+from pestpp_surrogate.data_worth.known_parameters import Explained
+from pestpp_surrogate.data_worth.site_selection import best_set
+from pestpp_surrogate.data_worth.update import Conditioned, Joint
 from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance
-from pestpp_surrogate.inverse.worth import knowing, picking, update
-from pestpp_surrogate.inverse.worth.knowing import Explained
-from pestpp_surrogate.inverse.worth.picking import best_set
-from pestpp_surrogate.inverse.worth.update import Conditioned, Joint
 from pestpp_surrogate.prior.latent import from_ensemble, from_gaussian
 
 

@@ -11,8 +11,8 @@ import pytest
 from toy import Toy, decaying, matrix_text
 
 from pestpp_surrogate import InputError, worth
-from pestpp_surrogate.job import data_worth
-from pestpp_surrogate.report import worth_table
+from pestpp_surrogate.data_worth import command as data_worth
+from pestpp_surrogate.data_worth import table as worth_table
 
 NOISE = 0.3
 

@@ -16,15 +16,15 @@ import numpy as np
 import scipy.sparse
 import scipy.stats
 
-from ...arrays import Floats, Ints, in_parts
-from ..layout import Layout
-from ..linearization import Residuals
-from .backtest import folds_of
-from .kinship import Kinship
-from .residual_law import ErrorCovariance
+from ..arrays import Floats, Ints, in_parts
+from ..inverse.error.backtest import folds_of
+from ..inverse.error.residual_law import ErrorCovariance
+from ..inverse.error.shapes import LEVEL, SWING, Shapes, shapes_of
+from ..inverse.error.sizes import ShapeSizes, first_sizes, fit_sizes
+from ..inverse.layout import Layout
+from ..inverse.linearization import Residuals
+from .related_data import Kinship
 from .scale import ErrorScale, error_scale
-from .shapes import LEVEL, SWING, Shapes, shapes_of
-from .sizes import ShapeSizes, first_sizes, fit_sizes
 
 _MOST_FACTOR = 4.0
 

@@ -22,8 +22,8 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ...arrays import Floats, Ints, in_parts
-from ..error.residual_law import ErrorCovariance
+from ..arrays import Floats, Ints, in_parts
+from ..inverse.error.residual_law import ErrorCovariance
 
 _MOST_ROWS = 500
 """That are handled at once. For a larger set it is quicker to condition anew."""

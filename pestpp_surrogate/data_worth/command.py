@@ -13,19 +13,16 @@ from ..case.to_arrays import layout_of
 from ..cores import serial_algebra
 from ..errors import InputError, noted, some
 from ..files import write_text
-from ..inverse.error.kinship import kinship_of
+from ..forecasts.related_data import kinship_of
 from ..inverse.layout import Layout
-from ..inverse.worth.picking import best_set
-from ..inverse.worth.uncertainty import Matched, Uncertainty
 from ..pest.control import ControlFile, forecast_names, read_control
 from ..pest.ensembles import read_ensemble
 from ..pest.result_control import refuse_as_case
 from ..report.page.writing import write_job_page
-from ..report.worth_table import Effects, Worth, worth_table
 from ..settings import ours, read_settings
 from ..stored.surrogate import Saved, read_surrogate
 from ..surrogate.training import FEWEST_RUNS
-from .worth_choices import (
+from .choices import (
     Outputs,
     Sets,
     candidates,
@@ -34,6 +31,9 @@ from .worth_choices import (
     expected_noise,
     knowable,
 )
+from .site_selection import best_set
+from .table import Effects, Worth, worth_table
+from .uncertainty import Matched, Uncertainty
 
 _MOST_FORECASTS, _MOST_PAIRS = 5_000, 100_000_000
 """The pairs of a forecast and an action are all held in memory."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.stats
 
-from ...arrays import Floats, Ints, Mask, evenly, in_parts
-from ..layout import Layout
+from ..arrays import Floats, Ints, Mask, evenly, in_parts
+from ..inverse.layout import Layout
 
 _MOST_DATA = 2000
 """That each forecast site is compared with."""

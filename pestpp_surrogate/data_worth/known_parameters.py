@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Floats, Ints, in_parts
-from ...prior.expansion import principal_axes
-from ...prior.latent import LatentPrior
+from ..arrays import Floats, Ints, in_parts
+from ..prior.expansion import principal_axes
+from ..prior.latent import LatentPrior
 
 _MOST_ENTRIES, _MOST_WORK = 20_000_000, 5e9
 """Of a group's rows of A, and of the products that make them orthogonal: a second or so."""

@@ -16,14 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ...arrays import Floats, Ints, in_parts
-from ...errors import SurrogateError
-from ...prior.latent import LatentPrior
-from ...surrogate.blend import Blend, train
-from ...surrogate.features import geometry_of
-from ...surrogate.training import FEWEST_RUNS, Runs
-from ...surrogate.transforms import KnownOutputs
-from .knowing import Explained
+from ..arrays import Floats, Ints, in_parts
+from ..errors import SurrogateError
+from ..prior.latent import LatentPrior
+from ..surrogate.blend import Blend, train
+from ..surrogate.features import geometry_of
+from ..surrogate.training import FEWEST_RUNS, Runs
+from ..surrogate.transforms import KnownOutputs
+from .known_parameters import Explained
 
 _DRAWS = 20
 """Of the prior. Each is a sum over many directions, so they differ little."""

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
 from ..errors import InputError, refuse, some
-from ..inverse.worth.uncertainty import Matched
 from ..pest.control import ControlFile, forecast_names
 from ..pest.observations import Observations
 from ..stored.surrogate import Saved
+from .uncertainty import Matched
 
 Sets = dict[str, Ints]
 """Columns, by the name that the table gives them."""

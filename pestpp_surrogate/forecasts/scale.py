@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ..arrays import Floats, Ints
 
 _WIDTHS = (1.0, 3.0)
 """Those tried beside a linear scale, as multiples of the median size of the values."""

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..errors import some
+from ..report.band import band
+from ..report.field_maps import short_name
 from ..settings import Limit
-from .band import band
-from .field_maps import short_name
 
 _WITH_ERROR = " with model error"
 

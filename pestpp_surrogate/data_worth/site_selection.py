@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask
 from .update import Conditioned
 
 _MOST_TRIED_ROWS = 50_000

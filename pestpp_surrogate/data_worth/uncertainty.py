@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from ...arrays import Floats, Ints
-from ...prior.latent import LatentPrior
-from ...surrogate.training import Runs
-from ..error.forecast import Measured, learn_forecast_error
-from ..error.kinship import Kinship
-from ..error.model_error import ModelError
-from ..error.residual_law import ErrorCovariance
-from ..problem import Data, Measurements
+from ..arrays import Floats, Ints
+from ..forecasts.error import Measured, learn_forecast_error
+from ..forecasts.related_data import Kinship
+from ..inverse.error.model_error import ModelError
+from ..inverse.error.residual_law import ErrorCovariance
+from ..inverse.problem import Data, Measurements
+from ..prior.latent import LatentPrior
+from ..surrogate.training import Runs
 from .response import Response, refit, response_of
 from .update import Conditioned, Joint
 

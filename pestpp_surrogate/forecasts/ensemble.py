@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..inverse.error.forecast import Measured, keep_signs, learn_forecast_error
-from ..inverse.error.kinship import kinship_of
 from ..inverse.error.model_error import ModelError
 from ..inverse.problem import Data
-from ..report.forecasts import ForecastEnsemble
+from .error import Measured, keep_signs, learn_forecast_error
+from .related_data import kinship_of
+from .table import ForecastEnsemble
 
 _ROWS = 200
 """The fewest whose own percentiles give a 95% band."""
