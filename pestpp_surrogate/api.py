@@ -14,13 +14,15 @@ from .case.reading import Sources, load_case
 from .data_worth.command import Question, assess_worth
 from .data_worth.table import Worth
 from .errors import InputError
-from .forecasts.table import ForecastEnsemble
+from .forecasts.table import ForecastEnsemble, forecasts_text
 from .job.history_match import run_job
 from .job.result_files import phi_of
 from .job.scenario import run_scenario
 from .pest.control import ControlFile
 from .pest.to_pyemu import as_pst, as_table
 from .report.checks import as_table as checks_table
+from .report.record import facts
+from .settings import Limit, Settings
 from .text import control_path
 
 if TYPE_CHECKING:
@@ -28,10 +30,14 @@ if TYPE_CHECKING:
 
     from .emulation import Surrogate
 
+_MOST_PRINTED = 10
+"""Outputs with no weight, where the user has named no forecast."""
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Result:
-    """The posterior of a job. The same is written beside the control file."""
+    """The posterior of a job, as it is also written beside the control file. Printing it gives the
+    verdict and the forecasts."""
 
     parameters: pyemu.ParameterEnsemble
     observations: pyemu.ObservationEnsemble
@@ -48,11 +54,29 @@ class Result:
     """Every output with no weight: real runs, repeated with draws of the model's error. It is not
     model output. None if noptmax asked for no posterior."""
     _ensemble: ForecastEnsemble | None = field(default=None, repr=False)
+    verdict: str = ""
+    """Whether the posterior can be trusted, and what to do if not."""
+    _named: pd.DataFrame | None = None
+    _limits: dict[str, Limit] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        runs = f"{self.runs['spent']:,} spent; {len(self.phi)} realizations have real output"
+        if len(self.phi):
+            runs += f", with a median phi of {self.phi.median():.4g}"
+        parts = [facts({"Verdict": self.verdict or "There is no posterior.", "Runs": runs})]
+        if self._ensemble and len(names := self._ensemble.names):
+            table = self._named
+            if table is None:
+                table = self._ensemble.table(list(names[:_MOST_PRINTED]), {})
+            parts.append(forecasts_text(self._ensemble, table))
+            if len(table) < len(names):
+                parts[-1] += f"\n`bands` has all {len(names):,} outputs with no weight."
+        return "\n\n".join(parts)
 
     @cached_property
     def bands(self) -> pd.DataFrame | None:
-        """The mean, sd and 95% band of each of the `forecasts`, as in the summary."""
-        return self._ensemble and self._ensemble.table(list(self._ensemble.names), {})
+        """The mean, sd, 95% band and limits of each of the `forecasts`, as in the summary."""
+        return self._ensemble and self._ensemble.table(list(self._ensemble.names), self._limits)
 
     @cached_property
     def figures(self) -> "dict[str, Figure]":
@@ -68,9 +92,40 @@ def run(
     model: Callable[[pd.Series], Any] | None = None,
     *,
     path: str | os.PathLike[str] | None = None,
+    budget: int | None = None,
+    method: str | None = None,
+    surrogate: str | None = None,
+    reals: int | None = None,
+    seed: int | None = None,
+    batch: int | None = None,
+    verify: int | None = None,
+    reuse: bool | str | os.PathLike[str] | None = None,
+    limits: dict[str, dict[str, float]] | None = None,
+    validation: list[str] | None = None,
+    missing_values: list[float] | None = None,
+    measurements: dict[str, dict[str, float]] | None = None,
+    model_error_variance: float | dict[str, float] | None = None,
+    weights_as_stated: bool | None = None,
+    transforms: dict[str, str] | None = None,
+    complete_prior: bool | None = None,
+    transform_prior: bool | None = None,
+    supplied_only: bool | None = None,
+    paper: dict[str, Any] | None = None,
+    workers: int | None = None,
+    model_changed: str | None = None,
+    give_up_after: int | None = None,
+    ignore: list[str] | None = None,
+    share: list[str] | None = None,
+    scratch: str | None = None,
+    port: int | None = None,
+    listen: str | None = None,
+    allow: list[str] | None = None,
+    scheduler: str | None = None,
+    sweep: str | None = None,
+    cluster: dict[str, Any] | None = None,
     **settings: Any,
 ) -> Result:
-    """Runs the main job.
+    """Runs the main job. A setting that is None has its value in `CASE_kldnn.toml`, or its default.
 
     Args:
         pst: The control file, or a `pyemu.Pst` as it stands in memory.
@@ -78,12 +133,44 @@ def run(
         model: Takes the place of the commands, templates and instructions. It gets the model's
             parameter values by name, and returns the outputs by name or in control-file order.
         path: For a `pyemu.Pst`, the path that names the case and its folder. Default: its filename.
-        **settings: Any key of the settings file, such as `budget`, `method`, `reals` or `seed`.
+        budget: The most model runs, stored ones included. Default: that of pestpp-ies.
+        method: "auto", or the paper's "paper", "gaussian" or "de".
+        surrogate: "auto", "networks" or "kernel".
+        reals: Posterior realizations. Default: planned from the budget.
+        seed: Default: the control file's `random_seed`.
+        batch: Plan iterations to fill this many workers.
+        verify: Up to this many more runs, of realizations that lack real output.
+        reuse: Also train on the output of pestpp-ies; or its folder.
+        limits: A `lowest` value, a `highest` or both, by forecast or group.
+        validation: Zero-weight observations or groups whose `obsval` was measured.
+        missing_values: Numbers that stand for a dry cell or a gap.
+        measurements: The `value` and `sd` of parameters that were measured directly.
+        model_error_variance: Added to that of the noise; for all, or by observation or group.
+        weights_as_stated: Take 1 / weight as the noise, and estimate no model error.
+        transforms: "log", "sqrt" or "none" inside the surrogate, by observation or group.
+        complete_prior: Add the directions that a small prior ensemble lacks.
+        transform_prior: Follow each parameter's prior where it is not Gaussian.
+        supplied_only: Keep to the prior's own realizations and their names.
+        paper: The sizes of the surrogate of the paper's methods.
+        workers: Parallel runs on this machine. Default: one per core.
+        model_changed: "stop", "keep" or "restart", if model files have changed since stored runs.
+        give_up_after: Stop if this many first runs fail.
+        ignore: Files and folders that are neither copied to workers nor watched.
+        share: Those that the workers' copies link to.
+        scratch: The folder for those copies.
+        port: Be a master for PEST++ agents.
+        listen: The one address at which a master listens.
+        allow: The networks whose agents may connect.
+        scheduler: Run the model on this Dask cluster.
+        sweep: Run the model through this pestpp-swp command, or "wait".
+        cluster: The `kind`, `jobs` and `options` of workers to submit to a batch system.
+        **settings: Any other key of the settings file. An unknown one is refused, with a hint.
 
     Raises:
         InputError: The files or settings are faulty. No run has been made.
         SurrogateError: The job could not go on. Finished runs are stored.
     """
+    settings |= {key: value for key, value in locals().items() if key in Settings.model_fields}
     in_memory = None if isinstance(pst, str | os.PathLike) else pst
     named = pst if in_memory is None else path or in_memory.filename
     if named is None:
@@ -97,14 +184,14 @@ def run(
     control, ensemble = case.control, finished.ensemble
     owner = in_memory or as_pst(control.parameters, control.observations)
     outputs = control.observations.names
-    predicted = surrogate = None
+    predicted = trained = None
     if finished.surrogate is not None:
         from .emulation import Surrogate
 
         predicted = pyemu.ObservationEnsemble(
             owner, pd.DataFrame(finished.predicted, ensemble.labels, outputs)
         )
-        surrogate = Surrogate._of(finished.surrogate)
+        trained = Surrogate._of(finished.surrogate)
     forecasts = finished.forecasts
     phi = phi_of(case, finished.weights, ensemble.outputs)
     return Result(
@@ -118,13 +205,16 @@ def run(
         phi=pd.Series(phi, ensemble.run_labels, name="phi"),
         checks=checks_table(finished.checks),
         runs=finished.runs,
-        surrogate=surrogate,
+        surrogate=trained,
         _control=control,
         forecasts=forecasts
         and pyemu.ObservationEnsemble(
             owner, pd.DataFrame(forecasts.rows, forecasts.labels, forecasts.names)
         ),
         _ensemble=forecasts,
+        verdict=finished.verdict,
+        _named=finished.forecast_table,
+        _limits=case.extras.limits,
     )
 
 

@@ -95,7 +95,7 @@ _RUN_OPTIONS = [
     ),
     click.option(
         "--model-changed",
-        type=click.Choice(["stop", "keep", "restart"]),
+        type=click.Choice(["stop", "keep", "restart"], case_sensitive=False),
         help="What to do with stored runs if model files have changed. Default: stop.",
     ),
 ]

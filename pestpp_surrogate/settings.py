@@ -6,10 +6,11 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -34,6 +35,12 @@ _FORMS = {
     "string_type": "text in quotes",
 }
 """What pydantic misses, in the words of a TOML file."""
+_ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+_TOML_PARTS = re.compile(
+    r"""(?s)'{3}.*?'{3}|"{3}.*?"{3}|"(?:\\.|[^"\\])*"|'[^']*'|#[^\n]*"""
+    r"|(=[ \t]*(?i:true|false))(?![\w-])"
+)
+"""Text and comments, which stay as they are, or else a boolean."""
 
 
 class _Strict(BaseModel):
@@ -62,22 +69,22 @@ class Limit(_Strict):
 
 
 class ClusterSettings(_Strict):
-    kind: Literal["slurm", "pbs", "htcondor"]
+    kind: Annotated[Literal["slurm", "pbs", "htcondor"], _ANY_CASE]
     jobs: int = Field(ge=1)
     options: dict[str, Any] = {}
 
 
 class Settings(_Strict):
     budget: int | None = Field(default=None, ge=0)
-    method: Literal["auto", "paper", "gaussian", "de"] = "auto"
-    surrogate: Literal["auto", "networks", "kernel"] = "auto"
+    method: Annotated[Literal["auto", "paper", "gaussian", "de"], _ANY_CASE] = "auto"
+    surrogate: Annotated[Literal["auto", "networks", "kernel"], _ANY_CASE] = "auto"
     reals: int | None = Field(default=None, ge=2)
     batch: int | None = Field(default=None, ge=1)
     workers: int | None = Field(default=None, ge=1)
     seed: int | None = Field(default=None, ge=0)
     verify: int = Field(default=0, ge=0)
     reuse: bool | str = False
-    model_changed: Literal["stop", "keep", "restart"] = "stop"
+    model_changed: Annotated[Literal["stop", "keep", "restart"], _ANY_CASE] = "stop"
     give_up_after: int = Field(default=5, ge=1)
     ignore: list[str] = []
     share: list[str] = []
@@ -90,7 +97,7 @@ class Settings(_Strict):
     cluster: ClusterSettings | None = None
     model_error_variance: NonNegativeFloat | dict[str, NonNegativeFloat] = 0.0
     measurements: dict[str, Measurement] = {}
-    transforms: dict[str, Literal["log", "sqrt", "none"]] = {}
+    transforms: dict[str, Annotated[Literal["log", "sqrt", "none"], _ANY_CASE]] = {}
     complete_prior: bool = True
     transform_prior: bool = True
     weights_as_stated: bool = False
@@ -109,6 +116,12 @@ class Settings(_Strict):
             except ValueError:
                 raise ValueError("it should hold networks such as 10.1.0.0/16") from None
         return networks
+
+    @field_validator("sweep")
+    @classmethod
+    def _wait_in_any_case(cls, sweep: str | None) -> str | None:
+        """Any other value is a command, whose case counts."""
+        return "wait" if sweep and sweep.strip().lower() == "wait" else sweep
 
     @property
     def is_local(self) -> bool:
@@ -133,10 +146,11 @@ def read_settings(control_path: Path, overrides: dict[str, Any]) -> Settings:
     """Overrides that are None leave the file's value in force."""
     path, stated = ours(control_path, ".toml"), {}
     if path.exists():
+        text = decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+        # TOML refuses the True of Python and the TRUE of a spreadsheet.
+        text = _TOML_PARTS.sub(lambda part: part[1].lower() if part[1] else part[0], text)
         try:
-            stated = tomllib.loads(
-                decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
-            )
+            stated = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f"{path}: {error}. Write TOML: text in quotes, Windows paths in single quotes, "

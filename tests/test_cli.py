@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from pestpp_surrogate import InputError, cli
 from pestpp_surrogate.case import capacity
-from pestpp_surrogate.settings import Settings
+from pestpp_surrogate.settings import Settings, read_settings
 from pestpp_surrogate.starters import copy_starters
 
 
@@ -65,6 +65,31 @@ def test_faulty_settings_are_named(toy, settings, message):
     toy.put("case_kldnn.toml", settings)
     with pytest.raises(InputError, match=message):
         toy.case()
+
+
+def test_values_of_settings_may_be_in_any_letter_case(toy):
+    toy.put(
+        "case_kldnn.toml",
+        """method = "Paper"  # it's the paper's
+        model_changed = 'KEEP'
+        reuse = FALSE
+        supplied_only=True
+        sweep = "Wait"
+        scratch = 'Runs=True'
+        transforms = { o1 = "Log" }""",
+    )
+    assert read_settings(toy.path, {"surrogate": "KERNEL"}) == Settings(
+        method="paper",
+        surrogate="kernel",
+        model_changed="keep",
+        supplied_only=True,
+        sweep="wait",
+        scratch="Runs=True",
+        transforms={"o1": "log"},
+    )
+    assert read_settings(toy.path, {"cluster": {"kind": "PBS", "jobs": 1}}).cluster.kind == "pbs"
+    flags = cli.run.make_context("run", ["case.pst", "--model-changed", "Keep"]).params
+    assert flags["model_changed"] == "keep"
 
 
 def test_flags_win_over_the_settings_file(toy):

@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pyemu
@@ -6,6 +8,7 @@ from toy import Toy, assert_posterior, frame
 
 import pestpp_surrogate
 from pestpp_surrogate import InputError, Surrogate, SurrogateError
+from pestpp_surrogate.settings import Settings
 
 
 def test_every_public_name_exists():
@@ -45,6 +48,30 @@ def test_faulty_arguments_are_explained(toy):
         toy.run_function(lambda x: {f"o{i}": 0.0 for i in range(6)}, budget=30)
     with pytest.raises(SurrogateError, match="not fitted"):
         Surrogate().predict(pd.DataFrame({"a": [1.0]}))
+
+
+def test_help_shows_every_setting_of_a_job_with_its_meaning():
+    keywords = inspect.signature(pestpp_surrogate.run).parameters
+    for name in Settings.model_fields:
+        assert keywords[name].default is None
+        assert f" {name}: " in pestpp_surrogate.run.__doc__
+
+
+def test_a_result_prints_its_verdict_and_forecasts(toy):
+    result = toy.run_function(budget=40, limits={"forecast": {"highest": 99.0}})
+    text, row = repr(result), result.bands.loc["forecast"]
+    assert result.verdict
+    assert result.verdict in " ".join(text.split())
+    assert f"{row['mean with model error']:.5g}" in text
+    assert "Chance that forecast is above 99: 0%" in text
+    assert row["chance above highest"] == 0
+
+
+def test_a_result_with_no_forecast_has_empty_bands(toy):
+    toy.obs["weight"] = 3.0
+    result = toy.write().run_function(budget=40)
+    assert result.bands.empty
+    assert "Forecasts" not in str(result)
 
 
 def curved(inputs):

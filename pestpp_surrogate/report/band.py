@@ -13,9 +13,12 @@ _MOST_COLUMNS = 10_000
 def band(rows: Floats, runs: int | None = None) -> tuple[Floats, Floats]:
     """The ends between which a further realization falls 95 times in 100, for each column.
 
+    `rows` is (realizations, outputs), and each end (outputs,).
     A forecast ensemble repeats its `runs` real runs, each time with new draws of the model's
     error. Its band is the mean over those repeats. NaN is skipped.
     """
+    if not rows.shape[1]:
+        return np.zeros(0), np.zeros(0)
     if rows.shape[1] > _MOST_COLUMNS:
         ends = [band(rows[:, part], runs) for part in in_parts(rows.shape[1], _MOST_COLUMNS)]
         return np.concatenate([low for low, _ in ends]), np.concatenate([high for _, high in ends])
