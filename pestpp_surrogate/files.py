@@ -1,6 +1,8 @@
 """Writes files whole or not at all, and stores arrays with a format version and no pickle."""
 
+import errno
 import json
+import logging
 import os
 import time
 import zipfile
@@ -13,9 +15,18 @@ import numpy as np
 
 from .errors import InputError
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 3
 PARTIAL_SUFFIX = ".partial"
 _Result = TypeVar("_Result")
+
+
+class FileInUseError(PermissionError):
+    """Windows refuses to replace a file that another program, such as Excel, has open."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(errno.EACCES, "it is open in another program, or read-only", str(path))
 
 
 @contextmanager
@@ -30,7 +41,10 @@ def replacing(path: Path, *, is_one_of_many: bool = False) -> Iterator[IO[bytes]
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        patiently(lambda: partial.replace(path))
+        try:
+            patiently(lambda: partial.replace(path))
+        except PermissionError:
+            raise FileInUseError(path) from None
     finally:
         partial.unlink(missing_ok=True)
     if not is_one_of_many:
@@ -47,9 +61,19 @@ def patiently(action: Callable[[], _Result]) -> _Result:
     return action()
 
 
-def write_text(path: Path, text: str) -> None:
+def replace_text(path: Path, text: str) -> None:
     with replacing(path) as stream:
         stream.write(text.encode("utf-8", "replace"))
+
+
+def write_text(path: Path, text: str) -> None:
+    """For a report that can be made again: one that is open elsewhere only earns a warning."""
+    try:
+        replace_text(path, text)
+    except FileInUseError as error:
+        log.warning(
+            "%s is out of date: %s. Close it and repeat the command.", path.name, error.strerror
+        )
 
 
 def save_arrays(

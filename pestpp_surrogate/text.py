@@ -5,6 +5,7 @@ import locale
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from .errors import InputError
@@ -35,6 +36,22 @@ def control_path(name: str | os.PathLike[str]) -> Path:
     return Path(os.path.abspath(path))
 
 
+def path_within(path: Path, folder: Path) -> Path | None:
+    """The part of an absolute path below `folder`, even if it leads there by another spelling: a
+    link, a mapped or `subst` drive, or a short name."""
+    if path.is_relative_to(folder):
+        return path.relative_to(folder)
+    starts = (start for start in (path, *path.parents) if _is_same_folder(start, folder))
+    return next((path.relative_to(start) for start in starts), None)
+
+
+def _is_same_folder(one: Path, other: Path) -> bool:
+    with suppress(OSError, ValueError):
+        # Some network drives give every file the number 0.
+        return one.resolve() == other.resolve() or (one.samefile(other) and one.stat().st_ino != 0)
+    return False
+
+
 def _any_case(path: Path) -> Path:
     if path.exists() or path.parent == path:
         return path
@@ -54,7 +71,9 @@ def read_bytes(path: Path) -> bytes:
     try:
         return path.read_bytes()
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the name and the folder.") from None
+        is_held = isinstance(error, PermissionError) and path.is_file()
+        remedy = "Close it if it is open elsewhere" if is_held else "Check the name and the folder"
+        raise InputError(f"{path}: {error.strerror}. {remedy}.") from None
 
 
 def encoding_of(data: bytes) -> str:

@@ -19,7 +19,7 @@ from ..runs.launchers.panther.terms import AgentTerms
 from ..runs.launchers.sweep.launcher import WAIT, SweepLauncher, check_sweep_files
 from ..runs.model_run.commands import missing_programs, shell_syntax
 from ..runs.model_run.copies import lack_of_space, largest_parts, remove_folder
-from ..runs.model_run.folder import ModelFolder, matches, survey
+from ..runs.model_run.folder import NEVER_COPIED, ModelFolder, matches, survey
 from ..runs.model_run.model import Model, ModelFunction
 from ..runs.model_run.processes import Cancelled
 from ..runs.model_run.workspace import Workspaces
@@ -30,6 +30,8 @@ from ..runs.store.fingerprint import digest, fingerprint
 from ..runs.store.run_store import RunStore
 from ..runs.units import size_text
 from ..settings import Settings, ours
+
+_SCRIPTS = ("*.py", "*.r", "*.jl", "*.m", "*.sh", "*.bat", "*.cmd", "*.ps1")
 
 
 @dataclass(frozen=True)
@@ -110,19 +112,20 @@ class Simulator:
             ],
             "All workers use your own {}, through a link. The model must not write there.": shared,
             "The folders of earlier masters or agents are not copied: {}.": folder.old_copies,
-            "These cannot be read, so they are not copied: {}.": folder.unreadable,
+            "These are locked or cannot be read, so they are not copied: {}.": folder.unreadable,
             "The absolute path of this folder stands in {}. Runs are made in copies, so a model "
             "that follows it misses its parameters and may change your files. Use a relative "
             "path.": folder.with_absolute_path,
         }
         return notes + [text.format(some(names)) for text, names in remarks.items() if names]
 
-    def hints(self) -> list[str]:
-        """Likely causes, for when every run fails."""
+    def hints(self, last_lines: str) -> list[str]:
+        """Likely causes, for when every run fails with these lines on its screen."""
         hints = [f"The {text}" for text, _ in self._shell_syntax()]
         folder = self.folder
         left_out = [*self.settings.ignore, *folder.old_copies, *folder.unreadable]
-        left_out += [name for name in folder.only_for_pest if name not in folder.files]
+        named = (n for n in folder.only_for_pest if Path(n).name.lower() in last_lines.lower())
+        left_out += [name for name in named if name not in folder.files]
         if self._makes_copies and left_out:
             hints.append(
                 f"A copy lacks {some(left_out)}. If the model needs one of these, list it under "
@@ -152,6 +155,14 @@ class Simulator:
         commands = control.commands if settings.is_local else own_sweep
         for fault in missing_programs(commands, control.folder):
             faults.add(f"{control.path}: {fault}")
+        if self._makes_copies:
+            with faults.gathering():
+                faults.name(
+                    self._locked_inputs(self.model),
+                    control.folder,
+                    "files that the model names are locked by another program",
+                    "Close them, or list them under the setting ignore if no run needs them.",
+                )
         if settings.is_local:
             # The copies of a job that was killed take room that is about to be freed.
             with faults.gathering():
@@ -223,6 +234,15 @@ class Simulator:
         found = (shell_syntax(command, self.model.files) for command in self.model.commands)
         return [problem for problem in found if problem]
 
+    def _locked_inputs(self, model: Model) -> list[str]:
+        """A script counts only if a command leads to it: another may have built the case."""
+        folder = self.folder
+        locked = set(folder.unreadable).difference(model.files)
+        # A permission that is lacking would keep a file from the model in the user's folder too.
+        locked = {name for name in locked if os.access(Path(folder.path, name), os.R_OK)}
+        texts = (name for name in folder.files if not matches(name, _SCRIPTS))
+        return sorted(folder.reached(locked, model.commands, texts))
+
     def _check_scratch(self) -> None:
         existing = next(path for path in self.copies.parents if os.path.exists(path))
         if self.settings.scratch and not (existing.is_dir() and os.access(existing, os.W_OK)):
@@ -235,7 +255,7 @@ class Simulator:
         """Whether a file that was once watched is now left out on purpose, and not just gone."""
         parts = name.removeprefix("the link ").split("/")
         folders = ("/".join(parts[:length]) for length in range(1, len(parts) + 1))
-        patterns = [*self.settings.ignore, *self.settings.share]
+        patterns = [*self.settings.ignore, *self.settings.share, *NEVER_COPIED]
         return os.path.isfile(self.control.folder / name) or any(
             matches(folder, patterns) for folder in folders
         )

@@ -42,7 +42,7 @@ def open_session(
             stop_file=control.folder / "pest.stp",
             show_bar=show_bar,
             overdue=overdue_rules(control, under_agents=settings.port is not None),
-            hints=simulator.hints(),
+            hints=simulator.hints,
             supplied=frozenset(() if settings.supplied_only else supplied),
         )
         manager = RunManager(store, simulator.start, rules, simulator.run_here)

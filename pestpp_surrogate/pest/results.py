@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..files import PARTIAL_SUFFIX, write_text
+from ..files import PARTIAL_SUFFIX, replace_text
 from ..settings import ours
 from .control import ControlFile
 from .ensembles import write_ensemble
@@ -206,7 +206,7 @@ class Results:
         self._shown_label = label
 
     def _write(self, path: Path, text: str) -> None:
-        self._held.change(path, lambda: write_text(path, text))
+        self._held.change(path, lambda: replace_text(path, text))
 
     def _write_ensemble(
         self, name: str, labels: list[str], names: pd.Index, rows: Floats, missing: str = "nan"

@@ -149,6 +149,7 @@ class RunManager:
         if not is_retry or breakdown.failed_at_end < len(requests):
             self._failed_in_a_row = 0 if is_retry else breakdown.failed_at_end
         store.flush()
+        store.forget_screen_output()
         self._own_work.end()
         return dispatcher.spare
 

@@ -46,6 +46,13 @@ class RunOutcome:
     def last_lines(self) -> list[str]:
         return decode(self.evidence.get(LAST_LINES, b"")).strip().splitlines()
 
+    def quoted_lines(self, most: int) -> str:
+        """A paragraph with the model's own last words, or nothing."""
+        lines = [line.rstrip() for line in self.last_lines if line.strip()][-most:]
+        return "".join(["The model's last lines:\n", *(f"  | {line}\n" for line in lines)]) * bool(
+            lines
+        )
+
 
 @dataclass(frozen=True)
 class Running:

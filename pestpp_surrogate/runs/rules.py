@@ -1,6 +1,6 @@
 """What governs the runs of a job."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,8 +21,8 @@ class Rules:
     stop_file: Path
     show_bar: bool
     overdue: OverdueRules
-    hints: list[str]
-    """Likely causes, to show if every run fails."""
+    hints: Callable[[str], list[str]]
+    """Likely causes, given the model's last lines; shown if every run fails."""
     supplied: Collection[str]
     """The labels of the prior's own realizations, if we may make up others."""
 

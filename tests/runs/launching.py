@@ -10,7 +10,9 @@ from toy import is_running, wait_until
 
 from pestpp_surrogate.case.reading import Sources, load_case
 from pestpp_surrogate.job.session import open_session
+from pestpp_surrogate.runs.model_run import copies
 
+windows_only = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows")
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")
 
 
@@ -69,6 +71,12 @@ def pid_of(toy, label):
 
 def wait_for_end(pid):
     wait_until(lambda: not is_running(pid), 30)
+
+
+def link_folder(link, target):
+    """Skips the test on a disk that has neither symbolic links nor junctions."""
+    if not copies._link(target, link, is_folder=True):
+        pytest.skip("this disk holds no links")
 
 
 def free_port():

@@ -23,7 +23,7 @@ def failing(toy, is_failing):
 
 def test_names_that_the_model_does_not_know_lead_to_supplied_only(toy):
     model, known = failing(toy, lambda label: int(label) > 2), ["0", "1", "2"]
-    refused = pytest.raises(SurrogateError, match=r"(?s)new names.*--supplied-only.*no field for 7")
+    refused = pytest.raises(SurrogateError, match=r"(?s)new names.*no field for 7.*--supplied-only")
     with refused, session(toy, function=model, supplied=known) as manager:
         run_batch(manager, toy, 6)
         manager.run(list("6789"), rows_of(toy, 4, 1), 1, 4)
@@ -45,7 +45,7 @@ def test_failures_in_a_row_count_across_iterations_and_patience_can_be_raised(to
             return [run_batch(manager, toy, 4, iteration) for iteration in (1, 2, 3)]
 
     model = failing(toy, str.isdecimal)
-    with pytest.raises(SurrogateError, match=r"10 runs in a row.*raise the setting give_up_after"):
+    with pytest.raises(SurrogateError, match=r"(?s)10 runs in a row.*raise the setting give_up"):
         job()
     assert all(run.failure for batch in job(give_up_after=9) for run in batch)
 

@@ -7,7 +7,16 @@ import stat
 from types import SimpleNamespace
 
 import pytest
-from runs.launching import assert_right, launch, log_of, posix_only, run_batch, session, stored
+from runs.launching import (
+    assert_right,
+    launch,
+    link_folder,
+    log_of,
+    posix_only,
+    run_batch,
+    session,
+    stored,
+)
 
 from pestpp_surrogate import InputError, SurrogateError
 from pestpp_surrogate.runs.model_run import folder
@@ -145,6 +154,7 @@ def test_the_whole_model_may_lie_beside_the_control_file(toy, monkeypatch):
     toy.put("out.csv", "pest_file,model_file\nmodel.ins,..\\model\\model.out\n")
     monkeypatch.setattr(toy, "write", lambda: toy)
     runs_and_changes_nothing(toy)
+    link_folder(toy.folder.parent / "probe", toy.folder)
     with pytest.raises(SurrogateError, match="all workers share"):
         launch(toy, 4, share=["../model"], model_changed="restart")
     assert os.listdir(toy.folder.parent / "model") == ["grid.txt"]
@@ -160,6 +170,7 @@ def test_a_large_folder_that_a_script_merely_names_is_linked_not_copied(toy, mon
 
 @pytest.mark.parametrize("mark", ["env/pyvenv.cfg", "env/conda-meta/history", None])
 def test_environments_and_shared_folders_are_used_but_not_copied(toy, mark):
+    link_folder(toy.folder.parent / "probe", toy.folder)
     put(toy, mark or "env/other"), put(toy, "env/bin/activate")
     toy.hook = "assert 'kldnn' not in os.path.realpath(open('env/bin/activate').name)"
     settings = {} if mark else {"share": ["env"]}
@@ -216,7 +227,9 @@ def test_an_absolute_path_to_the_case_in_a_script_is_named(toy):
 def test_failures_say_that_they_were_made_in_a_copy_and_what_it_lacks(toy):
     put(toy, "rain.txt")
     toy.hook = "open('rain.txt')"
-    with pytest.raises(SurrogateError, match=r"made in the copy .*work.1.my case\..*lacks rain"):
+    with pytest.raises(
+        SurrogateError, match=r"made in the copy .*work.1.my case\..*lacks rain.txt\."
+    ):
         launch(toy, 5, ignore=["rain.txt"])
 
 

@@ -132,7 +132,7 @@ def test_check_run_books_no_cluster_and_a_failure_may_be_tried_again(toy, tmp_pa
     toy.hook = f"open({str(licence)!r})"
     toy.options["max_run_fail"] = 3
     cluster = {"kind": "slurm", "jobs": 5, "options": {"cores": 4, "walltime": "1:00:00"}}
-    with pytest.raises(SurrogateError, match=r"(?s)the run failed.*in the copy.*No such file"):
+    with pytest.raises(SurrogateError, match=r"(?s)the run failed.*No such file.*in the copy"):
         rehearse(toy.write().case(cluster=cluster))
     licence.touch()
     assert "on 20 worker(s)" in " ".join(rehearse(toy.case(cluster=cluster)).split())

@@ -45,7 +45,7 @@ class Breakdown:
             elif self._have_new_names_failed():
                 self._verdict, first = self._of_new_names(outcome), self._first_made_up[0]
             elif self._failed_before is not None and in_a_row >= 2 * self._rules.give_up_after:
-                opening = f"{in_a_row} runs in a row all failed, the last"
+                opening = f"{in_a_row} runs in a row all failed."
                 self._verdict = _error(opening, outcome, [_MEND, _BE_PATIENT])
         if self._verdict is not None:
             # The fault lies with the model, not with these parameters, so they may be tried again.
@@ -53,10 +53,10 @@ class Breakdown:
         return self._verdict
 
     def of_first_runs(self, last: RunOutcome) -> SurrogateError:
+        advice = [*self._rules.hints("\n".join(last.last_lines)), _MEND]
         if len(self._numbers) == 1:
-            return _error("the run failed,", last, [*self._rules.hints, _MEND])
-        advice = [*self._rules.hints, _MEND, _BE_PATIENT]
-        return _error("the first runs all failed, the last", last, advice)
+            return _error("the run failed.", last, advice)
+        return _error("the first runs all failed.", last, [*advice, _BE_PATIENT])
 
     def _in_a_row(self, number: int) -> tuple[int, int]:
         """The first of this batch's failures around that one, and how many there are in all."""
@@ -93,7 +93,7 @@ class Breakdown:
         )
         opening = (
             f"{len(self._working)} of the prior's own realizations ran, but none of those that we "
-            f"added to them under new names ({labels}). The last failed"
+            f"added to them under new names ({labels})."
         )
         advice = (
             "If the model picks its input by the name in run.info, add --supplied-only, or the "
@@ -109,5 +109,5 @@ def cause_of(outcome: RunOutcome) -> str:
 
 def _error(opening: str, last: RunOutcome, advice: list[str]) -> SurrogateError:
     place = [f"It was made {last.worker}."] * bool(last.worker)
-    text = " ".join([f"{opening} because {cause_of(last)}.", *place, *advice])
-    return SurrogateError(text + "".join(f"\n  | {row}" for row in last.last_lines[-_SHOWN_LINES:]))
+    rest = " ".join([f"The last run failed because {cause_of(last)}.", *place, *advice])
+    return SurrogateError(f"{opening} {last.quoted_lines(_SHOWN_LINES)}{rest}")

@@ -8,14 +8,17 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+from ...files import patiently
 from ..units import size_text
 from .folder import ModelFolder
 
 _FULL_DISK_BYTES = 4 * 2**20
 """With less room than this, a failed run is put down to the disk. File systems refuse writes a
 little before they reach zero."""
+_MOST_COMPANION_BYTES = 50 * 10**6
 _FULL_DISK_WORDS = (b"No space left on device", b"Disk quota exceeded", b"not enough space on the")
 
 
@@ -33,7 +36,7 @@ def make_copy(folder: ModelFolder, source: Path, place: Path) -> None:
             continue
         with suppress(*[FileNotFoundError] * (name in folder.guessed)):
             target = _cleared(_at(place, name))
-            shutil.copyfile(_at(source, name), target)
+            patiently(partial(shutil.copyfile, _at(source, name), target))
             target.chmod(stat.S_IMODE(mode) | stat.S_IRUSR | stat.S_IWUSR)
             # With the old time, even a coarse clock shows which files a run has written.
             os.utime(target, ns=(changed, changed))
@@ -46,6 +49,9 @@ def make_copy(folder: ModelFolder, source: Path, place: Path) -> None:
             for entry in _at(original, name).iterdir():
                 if not os.path.lexists(link := _at(place, name) / entry.name):
                     _link(entry, link, entry.is_dir())
+    programs = folder.files.keys() & set(folder.shared)
+    for name in {os.path.dirname(program) for program in programs}.intersection(folder.around):
+        _copy_companions(_at(original, name), _at(place, name))
 
 
 def remove_outer_links(folder: ModelFolder, place: Path) -> None:
@@ -123,6 +129,19 @@ def _share(original: Path, link: Path) -> bool:
     return True
 
 
+def _copy_companions(original: Path, copy: Path) -> None:
+    """A program may read a licence or settings beside itself, which no text names. Where they
+    could not be linked to, the smallest files there are copied."""
+    with suppress(OSError):
+        lacking = (path for path in original.iterdir() if not os.path.lexists(copy / path.name))
+        files = (path for path in lacking if path.is_file() and path.suffix.lower() != ".exe")
+        total = 0
+        for size, path in sorted((path.stat().st_size, path) for path in files):
+            if (total := total + size) <= _MOST_COMPANION_BYTES:
+                with suppress(PermissionError):
+                    shutil.copy2(path, copy / path.name)
+
+
 def _link_inside(target: Path, link: Path) -> None:
     if _link(Path(os.path.relpath(target, link.parent)), link, target.is_dir()):
         return
@@ -138,12 +157,20 @@ def _link(target: Path, link: Path, is_folder: bool) -> bool:
         link.symlink_to(target, is_folder)
         return True
     # Windows allows symbolic links in Developer Mode only, but junctions to everyone.
-    if sys.platform == "win32" and is_folder:
+    return is_folder and _junction(link.parent / target, link)
+
+
+def _junction(target: Path, link: Path) -> bool:
+    if sys.platform == "win32" and not os.path.lexists(link):
         import _winapi
 
-        with suppress(OSError):
-            _winapi.CreateJunction(os.path.abspath(link.parent / target), str(link))
+        try:
+            _winapi.CreateJunction(os.path.abspath(target), str(link))
             return True
+        except OSError:
+            # Network drives and exFAT refuse only after the junction's empty folder is made.
+            with suppress(OSError):
+                link.rmdir()
     return False
 
 

@@ -20,12 +20,24 @@ from ...text import locate
 from .file_references import Mentions
 from .model import Model
 
-_NEVER_COPIED = (".git", "__pycache__", ".ipynb_checkpoints", "pest.stp", f"*{SUFFIX}.*")
+NEVER_COPIED = (
+    *(".git", "__pycache__", ".ipynb_checkpoints", "pest.stp", f"*{SUFFIX}.*"),
+    # There only while a file is open: in Office, LibreOffice, ArcGIS, QGIS, an editor, or over NFS.
+    *("~$*", "~*.tmp", "*.laccdb", "*.ldb", ".~lock.*#", "*.sr.lock", "*.rd.lock", "*.wr.lock"),
+    *("*.ed.lock", "*.gpkg-shm", "*.gpkg-wal", ".*.sw[op]", ".#*", ".nfs0*"),
+)
 _PEST_SUFFIXES = (".pst", ".jcb", ".jco", ".rns")
 _MOST_OUTSIDE_BYTES = 100 * 10**6
 """A script may name a large folder that no run needs, such as the raw data that the case was built
 from. Beyond this size, what lies outside is linked to instead of copied."""
-_PROGRAM_STARTS = (b"\x7fELF", b"MZ\x90\x00", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
+_PROGRAM_STARTS = (
+    b"\x7fELF",
+    b"MZ\x90\x00",
+    b"MZP\x00",
+    b"MZx\x00",
+    b"\xcf\xfa\xed\xfe",
+    b"\xca\xfe\xba\xbe",
+)
 """Of compiled programs on Linux, Windows and macOS."""
 
 
@@ -79,6 +91,24 @@ class ModelFolder:
             top = re.match(r"(\.\./)*[^/]+/?", name)
             sizes[top[0] if top else name] += size
         return sizes.most_common()
+
+    def reached(self, names: set[str], commands: list[str], first: Iterable[str] = ()) -> set[str]:
+        """Those of `names` that the commands or the `first` files name, or a file they lead to."""
+        if not names:
+            return set()
+        unread, named = names.union(self.files), set(first)
+        mentions = Mentions(unread, [])
+        mentions.read_text(" ".join(commands).encode(errors="replace"))
+        while True:
+            unread -= named
+            for name in named:
+                mentions.read(Path(self.path, name), name)
+            # Python imports a script by its stem.
+            named = {
+                n for n in unread if mentions.names(n) or mentions.names(n.removesuffix(".py"))
+            }
+            if not named:
+                return names - unread
 
     def place(self, root: Path) -> Path:
         """Where the case folder lies in a copy: as deep as its paths go up, with the same names."""
@@ -196,7 +226,7 @@ class _Survey:
         found, path = self._found, self._path(name)
         is_shared = matches(name, self._settings.share)
         is_ignored = matches(name, self._settings.ignore) and not is_shared
-        if name in self._seen or is_ignored or matches(name, _NEVER_COPIED):
+        if name in self._seen or is_ignored or matches(name, NEVER_COPIED):
             return
         self._seen.add(name)
         is_folder = os.path.isdir(path)
@@ -204,7 +234,7 @@ class _Survey:
             found.shared.append(name)
         elif _is_link(path) and self._add_link(name, path):
             return
-        elif not os.access(path, os.R_OK | os.X_OK * is_folder) and os.path.exists(path):
+        elif _is_unreadable(path):
             found.unreadable.append(name)
         elif is_folder and self._is_old_copy(path) and not name.startswith("../"):
             found.old_copies.append(name)
@@ -225,6 +255,15 @@ class _Survey:
         # A program that is installed elsewhere looks for its libraries beside its real self.
         if (name.startswith("../") or path.is_symlink()) and _is_program(path):
             found.shared.append(name)
+            self._add_dlls(name)
+
+    def _add_dlls(self, program: str) -> None:
+        """Without symbolic links a program is copied, and Windows looks beside the copy."""
+        folder = os.path.dirname(program)
+        if program.startswith("../") and not program.lower().endswith(".dll"):
+            for entry in sorted(os.listdir(self._path(folder))):
+                if entry.lower().endswith(".dll"):
+                    self._add(f"{folder}/{entry}")
 
     def _add_link(self, name: str, path: Path) -> bool:
         """False if the link leads away, so that its target is to be copied in its place."""
@@ -298,6 +337,20 @@ def _is_link(path: Path) -> bool:
     return os.path.islink(path) or (
         os.path.isdir(path) and path.resolve() != path.parent.resolve() / path.name
     )
+
+
+def _is_unreadable(path: Path) -> bool:
+    """Found by trying, since `os.access` knows nothing of the locks and permissions of Windows."""
+    try:
+        if os.path.isdir(path):
+            os.scandir(path).close()
+            return not os.access(path, os.X_OK)
+        if os.path.isfile(path):
+            with path.open("rb", buffering=0) as stream:
+                stream.read(1)
+    except PermissionError:
+        return True
+    return False
 
 
 def _is_environment(path: Path) -> bool:

@@ -21,7 +21,7 @@ from ...pest.templates import (
     format_number,
     read_template,
 )
-from ...text import locate
+from ...text import locate, path_within
 
 ModelFunction = Callable[[pd.Series], Any]
 """Stands in for the commands, templates and instructions."""
@@ -196,9 +196,9 @@ def narrow_field_notes(model: Model, prior_rows: Floats, written_by_pestpp: bool
 def _relative(control: ControlFile, name: str) -> str:
     """May start with `..`: a worker's copy holds those files too."""
     path = Path(os.path.abspath(locate(control.folder, name)))
-    if Path(name.strip("\"' ").replace("\\", "/")).anchor and not path.is_relative_to(
-        control.folder
-    ):
+    if Path(name.strip("\"' ").replace("\\", "/")).anchor:
+        if inside := path_within(path, control.folder):
+            return inside.as_posix()
         raise InputError(
             f"{control.path}: model file {name} has an absolute path outside the control file's "
             "folder, so parallel runs would share it. Give it, and the model, a relative path."

@@ -117,6 +117,6 @@ def _started(arguments: list[str], folder: Path, log: IO[bytes]) -> "subprocess.
         )
     except OSError as error:
         raise SurrogateError(
-            f"cannot start {arguments[0]}: {error.strerror}. Check that it is built for this "
-            "system, or has a valid #! line."
+            f"cannot start {arguments[0]}: {(error.strerror or '').rstrip('.')}. Check that it is "
+            "built for this system. A script needs a #! line, or its interpreter in the command."
         ) from None

@@ -4,10 +4,12 @@ import io
 import itertools
 import os
 import queue
+import tempfile
 import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from ...text import locate
 from ..protocol import LAST_LINES, Request, Running, RunOutcome
 from .commands import command_line, missing_programs
 from .copies import is_disk_full, make_copy, remove_folder
+from .exit_status import exit_status_text
 from .folder import ModelFolder
 from .model import Model
 from .processes import Processes
@@ -43,8 +46,14 @@ class Workspace:
 
     def run(self, request: Request, processes: Processes, description: str = "") -> RunOutcome:
         """`description` replaces the request's own in `run.info`."""
+        # Never in the model's folder, where Windows would keep the model from deleting it.
+        with (self._root / _LOG).open("w+b") if self._root else tempfile.TemporaryFile() as screen:
+            return self._run(request, processes, description, screen)
+
+    def _run(
+        self, request: Request, processes: Processes, description: str, screen: IO[bytes]
+    ) -> RunOutcome:
         start, inputs = time.monotonic(), dict[str, bytes]()
-        self._own(_LOG).write_bytes(b"")
         try:
             inputs = self._model.input_files(request.row)
             inputs["run.info"] = (
@@ -55,10 +64,11 @@ class Workspace:
                 patiently(partial(self._own(name, locate(self.folder, name)).unlink, True))
             for name, content in inputs.items():
                 patiently(partial(self._own(name).write_bytes, content))
-            self._run_commands(request, processes)
+            self._run_commands(request, processes, screen)
             outputs = self._read_outputs()
         except (FieldError, OutputError) as error:
-            last_lines = self._last_lines()
+            screen.seek(max(screen.seek(0, os.SEEK_END) - _LAST_BYTES, 0))
+            last_lines = screen.read()
             if is_disk_full(self.folder, last_lines):
                 raise SurrogateError(
                     f"{self.folder}: the disk is full, or your quota is. Free some space, or name "
@@ -85,14 +95,15 @@ class Workspace:
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
-    def _run_commands(self, request: Request, processes: Processes) -> None:
-        with (self.folder / _LOG).open("ab") as log, ExitStack() as whole_run:
+    def _run_commands(self, request: Request, processes: Processes, screen: IO[bytes]) -> None:
+        with ExitStack() as whole_run:
             for command in self._model.commands:
                 if command not in self._commands:
                     self._commands[command] = command_line(command, self.folder, self._original)
                 words = self._commands[command]
-                if status := processes.run(words, self.folder, log, request, whole_run=whole_run):
-                    raise OutputError(f"'{command}' ended with exit status {status}")
+                status = processes.run(words, self.folder, screen, request, whole_run=whole_run)
+                if status:
+                    raise OutputError(f"'{command}' ended with {exit_status_text(status)}")
 
     def _read_outputs(self) -> Floats:
         # The extra place takes values that the control file does not list.
@@ -104,12 +115,6 @@ class Workspace:
             with patiently(partial(io.FileIO, path)) as raw, io.BufferedReader(raw) as stream:
                 values[places] = instructions.read(stream)
         return values[:-1]
-
-    def _last_lines(self) -> bytes:
-        # A model may tidy its folder, and take the log with it.
-        with (self.folder / _LOG).open("a+b") as log:
-            log.seek(max(log.seek(0, os.SEEK_END) - _LAST_BYTES, 0))
-            return log.read()
 
 
 class Copy(Workspace):
@@ -137,7 +142,7 @@ class Copy(Workspace):
             paths = (Path(folder, name) for name in subfolders)
             subfolders[:] = [path.name for path in paths if path.resolve() == path]
             start = Path(os.path.relpath(folder, here))
-            for name in files:
+            for name in set(files) - {_LOG}:
                 times[(start / name).as_posix()] = os.lstat(Path(folder, name)).st_mtime_ns
         return times
 

@@ -12,6 +12,8 @@ from ..store.run_store import RunStore
 from .progress import Progress
 
 log = logging.getLogger(__name__)
+_SHOWN_LINES = 3
+"""Of the model's screen output, for each failed run."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,9 @@ class Batch:
                 some(outside),
             )
         if run.failure:
-            text = f"Realization {run.label} failed: {run.failure}."
+            lines = outcome.quoted_lines(_SHOWN_LINES)
+            text = f"Realization {run.label} failed" + (f". {lines}  Cause: " if lines else ": ")
+            text += f"{run.failure}."
             if outcome.worker:
                 text += f" The run was made {outcome.worker}."
             if outcome.evidence:

@@ -1,10 +1,9 @@
 """A digest of each thing that the model's outputs depend on."""
 
+import codecs
 import hashlib
 import inspect
-import os
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,20 +13,25 @@ from ...arrays import Floats, Ints
 from ...pest.control import ControlFile
 from ...pest.parameters import Parameters
 from ...text import locate
-from ..model_run.file_references import Mentions
 from ..model_run.folder import ModelFolder, matches
 from ..model_run.model import Model, ModelFunction
 from .readings import readings_of
+from .screen_output import is_screen_output
 
 _NEVER_INPUT = (
     *("*.pst", "*.log", "*.png", "*.pdf", "*.html", "*.ipynb", "*.md"),
     *("nohup.out", "slurm-*", "run.info", "sweep_in.*", "sweep_out*", ".ds_store", "thumbs.db"),
+    "desktop.ini",
     "panther_*.rec",
 )
 """Copied, but not watched: files that come and go beside a model without shaping its output."""
 _FILE_LIST = "the list of model inputs and outputs"
 FIXED_VALUES = "the fixed or tied parameters"
 TEMPLATE_LIST = "the list of templates"
+EMPTY_FILES = {
+    hashlib.sha256(mark).hexdigest()[:32] for mark in (b"", codecs.BOM_UTF8, codecs.BOM_UTF16_LE)
+}
+"""The digests of files with no text."""
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,10 @@ def fingerprint(
     of_instructions[_FILE_LIST] = of_model.pop(_FILE_LIST)
     in_copy = {name for name in folder.files if (root / name).resolve() in instructions}
     # A script that builds the case names its instruction files too, but is never run.
-    read_by_model = _reached(in_copy.difference(folder.only_for_pest), control.commands, folder)
+    read_by_model = folder.reached(in_copy.difference(folder.only_for_pest), control.commands)
     for name in dict.fromkeys([*folder.files, *folder.only_for_pest]):
         path = (root / name).resolve()
-        if path in apart or matches(name, _NEVER_INPUT) or _is_our_screen(path):
+        if path in apart or matches(name, _NEVER_INPUT) or is_screen_output(path):
             continue
         if path in instructions and name not in read_by_model:
             of_instructions[name] = file_digest(path)
@@ -112,29 +116,6 @@ def digest(*parts: object) -> str:
             np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode()
         )
     return hasher.hexdigest()[:32]
-
-
-def _reached(names: set[str], commands: list[str], folder: ModelFolder) -> set[str]:
-    """Those of the files that the commands name, or a file that they lead to."""
-    if not names:
-        return set()
-    mentions, unread = Mentions(folder.files, []), set(folder.files)
-    mentions.read_text(" ".join(commands).encode(errors="replace"))
-    # Python imports a script by its stem.
-    while named := {
-        n for n in unread if mentions.names(n) or mentions.names(n.removesuffix(".py"))
-    }:
-        unread -= named
-        for name in named:
-            mentions.read(Path(folder.path, name), name)
-    return names - unread
-
-
-def _is_our_screen(path: Path) -> bool:
-    """Whether our own output is redirected into this file."""
-    with suppress(OSError):
-        return any(os.path.samestat(os.fstat(stream), path.stat()) for stream in (1, 2))
-    return False
 
 
 def _source(function: ModelFunction) -> str:

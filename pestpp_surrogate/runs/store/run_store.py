@@ -19,8 +19,9 @@ from ...files import replacing
 from ...stored import runs as stored
 from ...stored.runs import ExtraLaunch, ModelRecord, OutputSet, StoredRun
 from ..protocol import Request, RunOutcome
-from .fingerprint import FIXED_VALUES, TEMPLATE_LIST, Fingerprint, digest
+from .fingerprint import EMPTY_FILES, FIXED_VALUES, TEMPLATE_LIST, Fingerprint, digest
 from .readings import find_columns, relabelled
+from .screen_output import is_screen_output
 
 log = logging.getLogger(__name__)
 _NO_RECORD = "its record, model.npz, which is missing"
@@ -170,6 +171,12 @@ class RunStore:
             self.written.update(written)
             self.unconfirmed.update(unconfirmed)
             stored.write_record(self.folder, self._current)
+
+    def forget_screen_output(self) -> None:
+        """A file that a pipe fills with our screen is still empty when the job first looks."""
+        empty = (name for name, known in self._current.digests.items() if known in EMPTY_FILES)
+        if names := [name for name in empty if is_screen_output(self.folder.parent / name)]:
+            self.note_files(written=names)
 
     def add(self, request: Request, outcome: RunOutcome, job: str, in_budget: bool) -> StoredRun:
         key, outputs = self.key(request.row), outcome.outputs

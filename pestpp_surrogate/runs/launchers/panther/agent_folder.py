@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ....files import write_text
+from ....files import replace_text
 from ....pest.control import ControlFile
 from ....settings import Settings, ours, read_settings
 from ...model_run.copies import remove_folder
@@ -86,7 +86,7 @@ class AgentFolder:
             self._held.enter_context(claimed(ours(control.path, ".agent")))
         except Taken:
             return self._copy(self._at_rest(folder), settings)
-        write_text(self._listing, "\n".join([*folder.folders, *folder.files]))
+        replace_text(self._listing, "\n".join([*folder.folders, *folder.files]))
         self._held.callback(self._listing.unlink, missing_ok=True)
         return Workspace(self._model, here, here, None, f"in {here}")
 

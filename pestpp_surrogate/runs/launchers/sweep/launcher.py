@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ....errors import Faults, InputError, SurrogateError
-from ....files import write_text
+from ....files import replace_text
 from ....pest.control import ControlFile
 from ....pest.ensembles import read_ensemble, write_ensemble
 from ....settings import ours
@@ -184,7 +184,7 @@ class SweepLauncher:
                 if not name.startswith(".."):
                     (self._folder / name).unlink(missing_ok=True)
         make_copy(files, Path(files.path), self._folder)
-        write_text(listing, "\n".join(files.files))
+        replace_text(listing, "\n".join(files.files))
         copy = self._folder / self._control.path.name
         if copy.exists():
             text = without_retries(copy.read_bytes())
