@@ -5,6 +5,7 @@ import shlex
 import shutil
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import dask
@@ -72,7 +73,8 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
             continue  # What the screen shows.
         elif language == "bash":
             # A job script, which only a batch system can run.
-            subprocess.run(["bash", "-n"], input=text.encode(), check=True, timeout=60)
+            if sys.platform != "win32" and shutil.which("bash"):
+                subprocess.run(["bash", "-n"], input=text.encode(), check=True, timeout=60)
         else:
             assert language == "sh"
             run_commands(text)
@@ -97,7 +99,7 @@ def run_commands(text):
         text = re.sub("8786|4004", str(free.getsockname()[1]), text)
     background = []
     try:
-        for command in re.split(r"\n| && ", text.strip()):
+        for command in text.strip().splitlines():
             words = shlex.split(command, comments=True)
             if (
                 not words
