@@ -10,6 +10,7 @@ from ..arrays import Ints
 from ..cores import available_cores
 from ..errors import Faults, InputError, SurrogateError, some
 from ..pest.control import ControlFile
+from ..pest.ies_files import written_by_pestpp
 from ..pest.parameters import Parameters
 from ..runs.launchers import Launcher
 from ..runs.launchers.local import FunctionModel, LocalLauncher
@@ -256,6 +257,8 @@ class Simulator:
         parts = name.removeprefix("the link ").split("/")
         folders = ("/".join(parts[:length]) for length in range(1, len(parts) + 1))
         patterns = [*self.settings.ignore, *self.settings.share, *NEVER_COPIED]
-        return os.path.isfile(self.control.folder / name) or any(
-            matches(folder, patterns) for folder in folders
+        return (
+            os.path.isfile(self.control.folder / name)
+            or any(matches(folder, patterns) for folder in folders)
+            or bool(written_by_pestpp(self.control)(name))
         )

@@ -1,5 +1,7 @@
 """How many runs pestpp-ies has spent, or would spend, on a case."""
 
+from itertools import chain, repeat
+
 from ..errors import InputError
 from .control import ControlFile
 from .options import Options
@@ -30,24 +32,27 @@ def default_budget(control: ControlFile, realizations: int) -> tuple[int, str]:
 
 
 def _most_runs(options: Options, realizations: int) -> int:
-    """Each iteration runs a subset for every lambda and scale factor, then the others once."""
+    """Each reinflation runs the whole ensemble. The last interval and the last size repeat; an
+    interval of 0 ends the reinflations, and a size of 0 keeps the one before."""
+    intervals, sizes = (
+        chain(values := [abs(int(item)) for item in options.items(key)] or [0], repeat(values[-1]))
+        for key in ("ies_n_iter_reinflate", "ies_reinflate_num_reals")
+    )
+    size, left = min(next(sizes), realizations) or realizations, options.count("noptmax")
+    runs = 0 if options.text("ies_restart_obs_en") else size
+    while 0 < (interval := next(intervals)) <= left:
+        runs, left = runs + interval * _iteration_runs(options, size), left - interval
+        size = min(next(sizes), realizations) or size
+        runs += size
+    return runs + left * _iteration_runs(options, size)
+
+
+def _iteration_runs(options: Options, size: int) -> int:
+    """A subset is run for every lambda and scale factor, then the others once."""
     lambdas = 1 if options.flag("ies_use_mda") else len(options.items("ies_lambda_mults"))
     trials = lambdas * len(options.items("lambda_scale_fac"))
     subset = options.count("ies_subset_size")
     if subset <= 0:
-        subset = max(_SMALLEST_SUBSET, realizations * -subset // 100)
-    subset = realizations if trials == 1 else min(subset, realizations)
-    prior_runs = 0 if options.text("ies_restart_obs_en") else realizations
-    iteration_runs = options.count("noptmax") * (trials * subset + realizations - subset)
-    return prior_runs + iteration_runs + _reinflations(options) * realizations
-
-
-def _reinflations(options: Options) -> int:
-    """Each runs the whole ensemble. The last interval repeats, and 0 ends them."""
-    intervals = [abs(int(item)) for item in options.items("ies_n_iter_reinflate")] or [0]
-    count, left = 0, options.count("noptmax")
-    for interval in intervals:
-        if not 0 < interval <= left:
-            return count
-        count, left = count + 1, left - interval
-    return count + left // intervals[-1]
+        subset = max(_SMALLEST_SUBSET, size * -subset // 100)
+    subset = size if trials == 1 else min(subset, size)
+    return trials * subset + size - subset

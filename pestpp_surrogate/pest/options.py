@@ -37,6 +37,7 @@ USED = {
     "ies_pdc_sigma_distance": -1.0,
     "ies_phi_factor_file": "",
     "ies_phi_factors_by_real": False,
+    "ies_reinflate_num_reals": "0",
     "ies_restart_obs_en": "",
     "ies_restart_par_en": "",
     "ies_run_realname": "",
@@ -94,27 +95,29 @@ _CANONICAL = {alias: key for key, aliases in _ALIASES.items() for alias in alias
 NOT_APPLYING = {
     "it tunes the smoother's localization, and we find our own": (
         "ies_autoadaloc* ies_loc_type ies_localization_type ies_localize_how "
-        "ies_localizer_forgive_*"
+        "ies_localizer_forgive_* ies_localizer_combine_common"
     ),
     "it steers the smoother's update, which we do not use": (
         "ies_accept_phi_fac ies_enforce_chglim ies_init_lam ies_initial_lambda ies_lambda_dec_fac "
-        "ies_lambda_inc_fac ies_mda_* ies_multimodal_alpha ies_reg_factor ies_reinflate_factor "
+        "ies_lambda_inc_fac ies_mda_* ies_multimodal_* ies_reg_factor ies_reinflate_* "
         "ies_subset_how ies_update_by_reals ies_use_approx* ies_use_empirical_prior "
-        "ies_use_prior_scaling ies_upgrades_in_memory"
+        "ies_use_prior_scaling ies_upgrades_in_memory ies_use_enif ies_enif_* "
+        "ies_use_prior_prec ies_use_phi_lambda_iters ies_structnoise_deweight"
     ),
     "it concerns the inner workings or extra files of pestpp-ies": (
         "ies_num_threads ies_verbose_level ies_debug_* ies_save_lambda_* ies_save_rescov "
-        "ies_ordered_binary num_tpl_ins_threads debug_check_par_en_consistency"
+        "ies_ordered_binary num_tpl_ins_threads debug_check_par_en_consistency save_all_runs"
     ),
     "it concerns the inner workings of the PEST++ run manager": (
         "panther_echo panther_debug_loop panther_master_* panther_persistent_workers "
-        "condor_submit_file"
+        "condor_submit_file panther_ping_interval_secs panther_agent_max_failed_run_delta "
+        "panther_worker_* request_partial_obs_interval preemption_poll_interval_minutes"
     ),
     "it belongs to another PEST++ program": (
         "glm_* opt_* mou_* gsa_* sqp_* da_* de_* sweep_* super_* max_n_super max_super_frz_iter "
         "n_iter_base n_iter_super svd_pack max_reg_iter lambdas iteration_summary der_forgive "
         "base_jacobian* hotstart_resfile jac_scale upgrade_* auto_norm mat_inv global_opt "
-        "moea_name"
+        "moea_name reg_use_achievable_target"
     ),
 }
 """Reasons, each with the options it covers; `*` ends a prefix."""
@@ -198,7 +201,7 @@ class Options:
     def not_applying(self) -> dict[str, str]:
         """Every stated option that we do not use, with the reason."""
         return {
-            key: _reason(key) or "it is unknown to pestpp-ies 5.2.23 and to us"
+            key: _reason(key) or "it is unknown to pestpp-ies 5.2 and 6, and to us"
             for key in self.stated
             if key not in USED and key not in _CONTROL_VARIABLES.split()
         }
@@ -246,7 +249,7 @@ def _converted(key: str, text: str, where: str) -> object:
             return int(number(text))
         if kind is float and not math.isnan(number(text)):
             return number(text)
-        if key == "ies_n_iter_reinflate":
+        if key in ("ies_n_iter_reinflate", "ies_reinflate_num_reals"):
             return ",".join(str(int(item)) for item in text.replace(",", " ").split())
         if kind is str:
             return text

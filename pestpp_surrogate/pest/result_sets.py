@@ -10,15 +10,6 @@ from ..settings import ours
 from .ensembles import read_ensemble
 from .tables import numbers, read_rows
 
-RESULT_ENDING = (
-    r"\.(((rejected|reinflat\w*)\.)?(\d+|mean|base)\.(par|obs|predicted|pcs|pdc)\.(csv|jcb|bin)"
-    r"|(\d+\.)?(base|mean)\.(par|rei)|phi\.\w+\.csv|compare\.(csv|html)"
-    r"|model_error\.csv"
-    r"|(obs\+noise|weights|adjusted\.\w+)\.(csv|jcb|bin)"
-    r"|rec|log|rmr|rns|summary\.json|surrogate\.npz)"
-)
-"""What follows the case name in the name of a result file."""
-
 
 def ensemble_files(stem: Path, kind: str) -> dict[int, Path]:
     """`stem.N.kind.*` by N, in order. Of one N in two formats, the newer file."""

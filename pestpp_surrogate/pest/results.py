@@ -16,11 +16,16 @@ from .held_files import HeldFiles
 from .parameters import Parameters
 from .prior import BASE
 from .result_control import control_files, is_written_by_us, table_paths
-from .result_sets import RESULT_ENDING
 from .weighting import conflicts
 
-_OWN_ENDING = r"\.(forecasts\.(csv|jcb|bin)|(worth|backtest)\.csv|rei)"
-"""Of results that pestpp-ies has no twin of. After the plain case name, they are the user's."""
+_RESULT_ENDING = (
+    r"\.((rejected\.)?(\d+|mean|base)\.(par|obs|predicted|pcs|pdc)\.(csv|jcb|bin)"
+    r"|(\d+\.)?(base|mean)\.(par|rei)|phi\.\w+\.csv|compare\.(csv|html)"
+    r"|(model_error|worth|backtest)\.csv"
+    r"|(obs\+noise|weights|adjusted\.\w+|forecasts)\.(csv|jcb|bin)"
+    r"|rec|rei|log|rmr|rns|summary\.json|surrogate\.npz)"
+)
+"""What follows `CASE_kldnn` in the name of a result file."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ def is_our_result(control_path: Path, path: Path) -> bool:
     whole = path.with_name(path.name.removesuffix(PARTIAL_SUFFIX) or path.name)
     if whole == ours(control_path, ".pst"):
         return whole != path or is_written_by_us(path)
-    pattern = f"{re.escape(ours(control_path).name)}({RESULT_ENDING}|{_OWN_ENDING})"
+    pattern = f"{re.escape(ours(control_path).name)}{_RESULT_ENDING}"
     is_named = whole in table_paths(control_path).values() or re.fullmatch(pattern, whole.name)
     return path.parent == control_path.parent and bool(is_named)
 

@@ -1,6 +1,6 @@
 """Runs that pestpp-ies has already made."""
 
-from contextlib import suppress
+from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,9 +12,14 @@ from ..errors import InputError, noted, refuse, some
 from ..text import locate
 from .control import ControlFile
 from .ensembles import read_input_ensemble
+from .ies_files import IesOutput
 from .prior import StatedPrior, parameter_rows
-from .result_sets import ensemble_files, read_result, stale_iterations
+from .result_sets import read_result
+from .run_storage import read_finished_runs
 from .unsimulated import unsimulated
+
+_TEMPLATE_ROUNDING = 0.01
+"""A run storage file holds the values that the template fields gave the model."""
 
 
 @dataclass
@@ -28,7 +33,7 @@ class Reused:
 
 
 def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> Reused:
-    """The restart files, and with `reuse` every iteration in the case's or the named folder."""
+    """The restart files, and with `reuse` every run in the case's or the named folder."""
     options, reused = control.options, Reused()
     seen: set[int] = set()
     sources: list[Path] = []
@@ -80,16 +85,35 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
     elif options.text("ies_restart_par_en"):
         raise InputError(f"{control.path}: ies_restart_par_en needs ies_restart_obs_en. Name it.")
     if reuse:
-        for parameter_path, output_path in _iterations(control, reuse, reused.notes):
+        output = _find_output(control, reuse)
+        reused.notes += noted(
+            "Iterations that an earlier job of pestpp-ies left, and are not reused", output.stale
+        )
+        parameter_labels = output.parameter_labels()
+        for parameter_path, output_path in output.pairs():
             table = read_result(parameter_path, control.parameters.names)
             rows = parameter_rows(
                 prior.parameters, _without_scaled_fixed(control, table), parameter_path
             )
             _check_fixed(prior, rows, parameter_path)
+            simulated = read_result(output_path, control.observations.names)
             add(
-                table.index, rows, read_result(output_path, control.observations.names), output_path
+                table.index,
+                rows,
+                _relabelled(simulated, parameter_labels, table.index),
+                output_path,
             )
             reused.files.append(parameter_path)
+        for path in output.run_files():
+            try:
+                labels, rows, outputs = _further_runs(control, prior, path, reused)
+            except InputError as error:
+                reused.notes.append(f"{path.name} is not reused: {error.faults[0]}")
+                continue
+            reused.labels += labels
+            reused.rows += list(rows)
+            reused.outputs += list(outputs)
+            sources += [path] * len(labels)
     if sources:
         _blank_unsimulated(control, reused, sources)
     return reused
@@ -118,28 +142,64 @@ def _blank_unsimulated(control: ControlFile, reused: Reused, sources: list[Path]
         )
 
 
-def _iterations(
-    control: ControlFile, reuse: bool | str, notes: list[str]
-) -> list[tuple[Path, Path]]:
+def _find_output(control: ControlFile, reuse: bool | str) -> IesOutput:
     place = locate(control.folder, reuse) if isinstance(reuse, str) else control.folder
     stem = place / control.path.stem if place.is_dir() else place
-    stem = stem.with_suffix("") if stem.suffix.lower() == ".pst" else stem
-    pairs, stale = [], []
-    # Without a phi file that can be read, nothing tells the iterations of one job from another's.
-    with suppress(InputError):
-        stale = stale_iterations(stem)
-    notes += noted("Iterations that an earlier job of pestpp-ies left, and are not reused", stale)
-    for prefix in (stem, stem.with_name(stem.name + ".rejected")):
-        parameters, outputs = ensemble_files(prefix, "par"), ensemble_files(prefix, "obs")
-        pairs += [
-            (parameters[n], outputs[n]) for n in parameters if n in outputs and n not in stale
-        ]
-    if not pairs:
+    output = IesOutput(stem.with_suffix("") if stem.suffix.lower() == ".pst" else stem)
+    if not (output.pairs() or output.run_files()):
         raise InputError(
-            f"{stem}.N.par.* and .obs.*: no pestpp-ies output to reuse. Name its folder, or "
+            f"{output.stem}.N.par.* and .obs.*: no pestpp-ies output to reuse. Name its folder, or "
             "its control file, after --reuse."
         )
-    return pairs
+    return output
+
+
+def _relabelled(simulated: pd.DataFrame, labels: dict[str, str], known: pd.Index) -> pd.DataFrame:
+    """Under the `known` labels of the parameters: as the phi file pairs them, or else in order."""
+    if simulated.index.isin(list(labels)).all():
+        renamed = simulated.rename(index=labels)
+        if renamed.index.is_unique and renamed.index.isin(known).all():
+            return renamed
+    is_shifted = simulated.index.isin(known).any() and not simulated.index.isin(known).all()
+    return simulated.set_axis(known) if is_shifted and len(known) == len(simulated) else simulated
+
+
+def _further_runs(
+    control: ControlFile, prior: StatedPrior, path: Path, reused: Reused
+) -> tuple[list[str], Floats, Floats]:
+    """The labels, native rows and outputs of the runs in a run storage file that are new to us."""
+    values, simulated = read_finished_runs(path)
+    observations = control.observations
+    weighted = observations["weight"] > 0
+    absent = observations.names[weighted].difference(simulated.columns)
+    refuse(absent, path, "missing observations", "It is of another case.")
+    outputs = simulated.reindex(columns=observations.names).to_numpy()
+
+    # An ensemble file and a template round the parameters differently, but not the outputs.
+    digits = min(control.options.count("ensemble_output_precision"), 13)
+    known, is_new = defaultdict(list), np.ones(len(outputs), bool)
+    for label, row in zip(reused.labels, reused.outputs, strict=True):
+        known[label].append(row[weighted])
+    for at, (label, row) in enumerate(zip(simulated.index, outputs[:, weighted], strict=True)):
+        is_new[at] = not any(np.allclose(row, r, 10.0 ** (1 - digits), 0) for r in known[label])
+        known[label].append(row)
+    if path.name.lower().endswith(".allruns.rns") and reused.labels and is_new.all():
+        raise InputError("it holds none of the other files' runs, so an earlier job left it.")
+    if not is_new.any():
+        return [], outputs[:0], outputs[:0]
+    rows = parameter_rows(prior.parameters, _native(control, prior, values[is_new]), path)
+    _check_fixed(prior, rows, path)
+    return list(simulated.index[is_new]), rows, outputs[is_new]
+
+
+def _native(control: ControlFile, prior: StatedPrior, values: pd.DataFrame) -> pd.DataFrame:
+    """From the values that the model got. Fixed ones that are as stated are left out."""
+    table = prior.parameters.table.reindex(values.columns)
+    native = (values - table["offset"]) / table["scale"].mask(table["scale"] == 0)
+    native = native.fillna(table["parval1"])
+    is_stated = np.isclose(native, table["parval1"], _TEMPLATE_ROUNDING, 0).all(axis=0)
+    steady = prior.parameters.names[np.setdiff1d(prior.parameters.where("fixed"), prior.varying)]
+    return _without_scaled_fixed(control, native.loc[:, ~(is_stated & native.columns.isin(steady))])
 
 
 def _without_scaled_fixed(control: ControlFile, table: pd.DataFrame) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, noted, refuse, some
 from ..pest.control import ControlFile
 from ..pest.ensembles import columns_of, read_ensemble
+from ..pest.ies_files import IesOutput
 from ..pest.result_sets import (
     ensemble_files,
     is_rerun_by_pestpp,
@@ -140,12 +141,18 @@ class _ResultSet:
         self._control, self._name, self._stem = control, name, stem
         self.parameter_files = ensemble_files(stem, "par")
         stale = stale_iterations(stem) if name == IES else []
-        self.last = max(set(self.parameter_files) - set(stale), default=0)
+        reinflated = IesOutput(stem).reinflated() if name == IES else []
+        self.last = max(set(self.parameter_files) - {*stale, *reinflated}, default=0)
         self._summary = _summary(stem) if name == OURS else {}
         self.spent = runs_by_iteration(stem)
         self._notes = noted(
             f"Iterations that an earlier job of {name} left, and are passed over", stale
         )
+        if max(reinflated, default=0) > self.last:
+            self._notes.append(
+                f"{name} ended on a reinflated ensemble, which is no fit. Its last fitted one, of "
+                f"iteration {self.last}, is compared, with the runs up to it."
+            )
         if name == OURS and is_rerun_by_pestpp(control.path):
             self.spent = {}
             self._notes.append(

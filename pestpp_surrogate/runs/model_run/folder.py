@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 
 from ...errors import InputError
 from ...pest.control import ControlFile
-from ...pest.result_sets import RESULT_ENDING
+from ...pest.ies_files import written_by_pestpp
 from ...settings import SUFFIX, Settings
 from ...text import locate
 from .file_references import Mentions
@@ -143,8 +143,7 @@ class _Survey:
         self._homes = {self._root: "."}
         """The name in the copy of each real folder or file that was reached by a link."""
         self._inodes: dict[tuple[int, int], str] = {}
-        stems = [control.path.stem, *(path.stem for path in self._root.glob("*.[pP][sS][tT]"))]
-        self._results = re.compile(f"(?i)({'|'.join(map(re.escape, stems))}){RESULT_ENDING}")
+        self._is_result = written_by_pestpp(control)
 
     def run(self, pest_paths: list[Path]) -> ModelFolder:
         found = self._found
@@ -217,7 +216,7 @@ class _Survey:
 
     def _add_entries(self, folder: str) -> None:
         for entry in sorted(os.listdir(self._path(folder))):
-            if folder != "." or not self._results.fullmatch(entry):
+            if folder != "." or not self._is_result(entry):
                 # A model that is running here may remove its scratch files at any moment.
                 with suppress(FileNotFoundError):
                     self._add(entry if folder == "." else f"{folder}/{entry}")

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ....arrays import Floats
 from ....errors import InputError
+from ....pest.run_storage import FAILED, FINISHED, PREFIX_BYTES, read_layout
 from ....pest.tables import numbers
 from ....text import decode, split_lines
 
@@ -21,8 +22,6 @@ Results = dict[str, Floats | None]
 """Outputs by run id; None for a failed run."""
 _FAILED_VALUE = -1e100
 """Fills the row of a failed run in a binary output file."""
-_RUN_PREFIX_BYTES = 1 + 1001 + 8
-"""In the run file: a status, a text and a number come before the parameters."""
 _COMPARED_PARAMETERS = 200
 """Enough to tell any two realizations apart, and quick for any number of parameters."""
 _CLEAR_MARGIN = 5.0
@@ -98,26 +97,23 @@ class RunFile:
         ids = []
         # The file may be absent, half written, or of a version with another layout.
         with suppress(OSError, struct.error, ValueError, KeyError), self._path.open("rb", 0) as rns:
-            count, size, *name_sizes = struct.unpack("<4q", rns.read(32))
-            if min(count, size, *name_sizes) < 0 or sum(name_sizes) > self._path.stat().st_size:
-                raise ValueError
-            parameters, outputs = (_places(rns.read(length)) for length in name_sizes)
+            layout = read_layout(rns)
+            parameters, outputs = _places(layout.parameters), _places(layout.outputs)
             compared = [parameters[name] for name in self._offered.columns]
-            first = rns.tell()
 
             def values_at(start: int, length: int) -> Floats:
-                rns.seek(start + _RUN_PREFIX_BYTES)
+                rns.seek(start + PREFIX_BYTES)
                 return np.frombuffer(rns.read(8 * length), "<f8", length)
 
-            for start in range(first, first + count * size, size):
+            for start in layout.starts:
                 rns.seek(start)
                 (status,) = struct.unpack("b", rns.read(1))
                 ids.append(self._id_of(values_at(start, len(parameters))[compared]))
                 # A flag after the last run is set while any run is being written.
-                rns.seek(first + count * size)
-                if ids[-1] in wanted and status == -1:
+                rns.seek(layout.starts.stop)
+                if ids[-1] in wanted and status == FAILED:
                     found[ids[-1]] = None
-                elif ids[-1] in wanted and status == 1 and rns.read(1) == b"\0":
+                elif ids[-1] in wanted and status == FINISHED and rns.read(1) == b"\0":
                     row = values_at(start + 8 * len(parameters), len(outputs))
                     texts = (f"{row[outputs[name]]:.{self._digits}g}" for name in self._outputs)
                     found[ids[-1]] = np.array([float(text) for text in texts])
@@ -142,5 +138,5 @@ def run_under_way(run_info: Path) -> tuple[int, int] | None:
     return None
 
 
-def _places(names: bytes) -> dict[str, int]:
-    return {decode(name).lower(): at for at, name in enumerate(names.split(b"\0")[:-1])}
+def _places(names: list[str]) -> dict[str, int]:
+    return {name: at for at, name in enumerate(names)}
