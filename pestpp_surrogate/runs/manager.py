@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Floats
 from .health.breakdown import Breakdown
-from .health.one_model import OneModel, RunHere
-from .health.worker_health import Crew
+from .health.model_consistency import ModelConsistency, RunHere
+from .health.worker_health import WorkerHealth
 from .launchers import Fleet, Launcher
 from .protocol import Request
 from .rules import Rules
@@ -37,7 +37,7 @@ class RunManager:
         self.job = ""
         """Tags the runs that are launched."""
         self._start, self._run_here = start, run_here
-        self._crew: Crew | None = None
+        self._health: WorkerHealth | None = None
         self._own_work = OwnWork()
         self._failed_in_a_row = 0
         self._launcher: Launcher | None = None
@@ -53,8 +53,8 @@ class RunManager:
         if self._launcher is None:
             self._launcher = self._start(self.store)
             if isinstance(self._launcher, Fleet):
-                one_model = OneModel(self.store, self.rules, self._run_here)
-                self._crew = Crew(self._launcher, self.rules, one_model)
+                consistency = ModelConsistency(self.store, self.rules, self._run_here)
+                self._health = WorkerHealth(self._launcher, self.rules, consistency)
         return self._launcher
 
     @property
@@ -95,7 +95,7 @@ class RunManager:
 
     def workers_text(self) -> str:
         """The agents or Dask workers of this command, with their runs and pace; or nothing."""
-        if self._crew is None or not (table := self._crew.roster.table()):
+        if self._health is None or not (table := self._health.roster.table()):
             return ""
         text = f"Workers:\n{table}"
         if (lost := self.store.lost()) + (uncharged := self.store.uncharged()):
@@ -106,8 +106,8 @@ class RunManager:
         return text
 
     def close(self, *, is_finished: bool = True) -> None:
-        if self._crew is not None and not is_finished:
-            self._crew.fleet.expect_return()
+        if self._health is not None and not is_finished:
+            self._health.fleet.expect_return()
         if self._launcher is not None:
             self._launcher.close()
         if text := self.workers_text():
@@ -166,9 +166,9 @@ class RunManager:
         )
 
     def _dispatcher(self, batch: Batch, size: int, spare: int) -> Dispatcher:
-        launcher, crew = self.connect(), self._crew
+        launcher, health = self.connect(), self._health
         timing = self.rules.overdue, self.store.mean_seconds(), size
-        if crew is None:
+        if health is None:
             return Dispatcher(launcher, batch, Deadlines(*timing), spare)
-        deadlines = Deadlines(*timing, pace=lambda worker: crew.roster[worker].pace)
-        return FleetDispatcher(crew, batch, deadlines, spare)
+        deadlines = Deadlines(*timing, pace=lambda worker: health.roster[worker].pace)
+        return FleetDispatcher(health, batch, deadlines, spare)

@@ -14,8 +14,8 @@ from runs.scripted import Scripted
 from toy import Toy, frame, wait_until
 
 from pestpp_surrogate import SurrogateError
-from pestpp_surrogate.runs.health.unconfirmed_failures import Doubt, Failure, Need
-from pestpp_surrogate.runs.health.worker_roster import WorkerRoster, WorkerStanding
+from pestpp_surrogate.runs.health.unconfirmed_failures import Failure, Need, UnconfirmedFailure
+from pestpp_surrogate.runs.health.worker_roster import WorkerRecord, WorkerRoster
 from pestpp_surrogate.runs.launchers.panther import master, peer
 from pestpp_surrogate.runs.launchers.panther.frames import Kind
 from pestpp_surrogate.runs.manager import RunManager
@@ -161,20 +161,22 @@ def test_a_worker_that_hangs_on_bad_parameter_sets_holds_up_no_verdict(toy, here
 
 def test_two_machines_need_no_proof_and_two_workers_of_one_machine_do():
     def need(*hosts):
-        request, workers = Request("", 0, 0, np.zeros(1)), [WorkerStanding(h, h[0]) for h in hosts]
-        doubt = Doubt(request, [Failure(request, RunOutcome(), w, 5, True) for w in workers])
-        return doubt.need(["a1", "a2", "b1"])
+        request, workers = Request("", 0, 0, np.zeros(1)), [WorkerRecord(h, h[0]) for h in hosts]
+        pending = UnconfirmedFailure(
+            request, [Failure(request, RunOutcome(), w, 5, True) for w in workers]
+        )
+        return pending.need(["a1", "a2", "b1"])
 
     assert [need("a1"), need("a1", "a2"), need("a1", "b1")] == list(Need)
 
 
 def test_a_model_that_fails_by_chance_everywhere_costs_no_worker_its_place():
     roster = WorkerRoster()
-    standings = [roster.enrol(Worker(name)) for name in "abc"]
+    records = [roster.enrol(Worker(name)) for name in "abc"]
     for _ in range(9):
-        for standing in standings:
-            assert not roster.note_fault(standing)
-            standing.note_good_run(0, 1.0)
+        for record in records:
+            assert not roster.note_fault(record)
+            record.note_good_run(0, 1.0)
 
 
 def is_bad(row):

@@ -14,7 +14,7 @@ _MOST_FAULTS = 3
 
 
 @dataclass(eq=False)
-class WorkerStanding:
+class WorkerRecord:
     name: str
     host: str
     finished: int = 0
@@ -50,51 +50,51 @@ class WorkerStanding:
 
 class WorkerRoster:
     def __init__(self) -> None:
-        self._standings: dict[str, WorkerStanding] = {}
+        self._records: dict[str, WorkerRecord] = {}
         self._moments = itertools.count()
 
-    def __getitem__(self, name: str) -> WorkerStanding:
-        return self._standings[name]
+    def __getitem__(self, name: str) -> WorkerRecord:
+        return self._records[name]
 
     def now(self) -> int:
         """A moment: it orders events more surely than a clock."""
         return next(self._moments)
 
-    def enrol(self, worker: Worker) -> WorkerStanding:
-        if worker.name not in self._standings:
-            self._standings[worker.name] = WorkerStanding(worker.name, worker.host)
-        standing = self._standings[worker.name]
-        standing.set_aside = standing.set_aside or worker.unfit
-        return standing
+    def enrol(self, worker: Worker) -> WorkerRecord:
+        if worker.name not in self._records:
+            self._records[worker.name] = WorkerRecord(worker.name, worker.host)
+        record = self._records[worker.name]
+        record.set_aside = record.set_aside or worker.unfit
+        return record
 
-    def note_fault(self, standing: WorkerStanding) -> bool:
+    def note_fault(self, record: WorkerRecord) -> bool:
         """Whether the worker should now be set aside.
 
         Not if those that are working fail about as often, since the model then fails by chance.
         """
-        standing.faults += 1
-        standing.recent.append(True)
-        others = (other for other in self._trusted() if other is not standing and other.is_working)
+        record.faults += 1
+        record.recent.append(True)
+        others = (other for other in self._trusted() if other is not record and other.is_working)
         theirs = [is_fault for other in others for is_fault in other.recent]
-        own, usual = sum(standing.recent), sum(theirs) / max(len(theirs), 1)
-        is_unusual = own / len(standing.recent) > 2 * usual or own == _MEMORY
-        return own >= _MOST_FAULTS and is_unusual and not standing.set_aside
+        own, usual = sum(record.recent), sum(theirs) / max(len(theirs), 1)
+        is_unusual = own / len(record.recent) > 2 * usual or own == _MEMORY
+        return own >= _MOST_FAULTS and is_unusual and not record.set_aside
 
     @property
     def has_had_good_workers(self) -> bool:
-        return any(standing.finished for standing in self._trusted())
+        return any(record.finished for record in self._trusted())
 
     def table(self) -> str:
         """Empty if no worker has joined."""
         lines = []
-        for name, standing in sorted(self._standings.items()):
-            pace = duration_text(standing.pace) if standing.finished else "-"
-            counts = f"{standing.finished:>8,}{standing.failed:>8,}{standing.faults:>8,}"
+        for name, record in sorted(self._records.items()):
+            pace = duration_text(record.pace) if record.finished else "-"
+            counts = f"{record.finished:>8,}{record.failed:>8,}{record.faults:>8,}"
             lines.append(f"{counts}{pace:>11}  {name}")
-            if standing.set_aside:
-                lines.append(f"{'':37}set aside: {standing.set_aside}")
+            if record.set_aside:
+                lines.append(f"{'':37}set aside: {record.set_aside}")
         heading = f"{'finished':>8}{'failed':>8}{'spoilt':>8}{'mean time':>11}  worker"
         return "\n".join([heading, *lines]) if lines else ""
 
-    def _trusted(self) -> list[WorkerStanding]:
-        return [standing for standing in self._standings.values() if not standing.set_aside]
+    def _trusted(self) -> list[WorkerRecord]:
+        return [record for record in self._records.values() if not record.set_aside]

@@ -1,7 +1,7 @@
 """The places where the model can run, behind one interface.
 
 A launcher only starts runs and reports their end. The budget, retries, overdue runs and the
-store are the business of `runs.dispatch` and `runs.fleet`, which call it from one thread.
+store are the business of `runs.scheduling`, which calls it from one thread.
 """
 
 import queue

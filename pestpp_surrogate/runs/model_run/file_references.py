@@ -32,7 +32,7 @@ _BARE_PATH = re.compile(rf"""(?<![\w.]){_UP}(?:[/\\][^\s"'`<>|;,()*?$%{{}}]*|(?!
 _QUOTED_PATH = re.compile(rf"""["']({_UP}[/\\][^"'\n*?$%{{}}]*)""")
 
 
-class Mentions:
+class FileReferences:
     def __init__(self, names: Iterable[str], folder_spellings: Iterable[str]) -> None:
         """Looks out for these file names, and for the absolute path of the case folder."""
         self._wanted = {

@@ -17,7 +17,7 @@ from ...pest.control import ControlFile
 from ...pest.ies_files import written_by_pestpp
 from ...settings import SUFFIX, Settings
 from ...text import locate
-from .file_references import Mentions
+from .file_references import FileReferences
 from .model import Model
 
 NEVER_COPIED = (
@@ -97,15 +97,15 @@ class ModelFolder:
         if not names:
             return set()
         unread, named = names.union(self.files), set(first)
-        mentions = Mentions(unread, [])
-        mentions.read_text(" ".join(commands).encode(errors="replace"))
+        references = FileReferences(unread, [])
+        references.read_text(" ".join(commands).encode(errors="replace"))
         while True:
             unread -= named
             for name in named:
-                mentions.read(Path(self.path, name), name)
+                references.read(Path(self.path, name), name)
             # Python imports a script by its stem.
             named = {
-                n for n in unread if mentions.names(n) or mentions.names(n.removesuffix(".py"))
+                n for n in unread if references.names(n) or references.names(n.removesuffix(".py"))
             }
             if not named:
                 return names - unread
@@ -151,28 +151,30 @@ class _Survey:
         own = {self._name(path.resolve()) for path in pest_paths}
         own |= {name for name in found.files if name.lower().endswith(_PEST_SUFFIXES)}
         own -= {*self._model.files, *found.links.values(), *found.hard_links.values()}
-        mentions = Mentions([*own, *found.old_copies], {str(self._root), str(self._control.folder)})
+        references = FileReferences(
+            [*own, *found.old_copies], {str(self._root), str(self._control.folder)}
+        )
         for name in self._model.files:
             if name.startswith("../"):
                 self._add_outside(os.path.dirname(name), must_copy=True)
                 self._add_outside(name, must_copy=True)
         for command in self._model.commands:
-            self._follow(mentions.read_text(command.encode(errors="replace")), ".")
+            self._follow(references.read_text(command.encode(errors="replace")), ".")
         # Templates are read too: they stand for model inputs that may not be there yet.
         templates = {self._name(locate(self._root, name)) for name, _ in self._control.templates}
-        self._read_all(mentions, own - templates)
-        self._add_guesses(mentions)
-        self._leave_out_pest_files(own, mentions)
-        found.with_absolute_path = mentions.with_absolute_path
+        self._read_all(references, own - templates)
+        self._add_guesses(references)
+        self._leave_out_pest_files(own, references)
+        found.with_absolute_path = references.with_absolute_path
         found.around = sorted(set(found.around) - found.folders.keys(), key=len)
         found.shared = [name for name in found.shared if name not in found.around]
         return found
 
-    def _read_all(self, mentions: Mentions, skipped: set[str]) -> None:
+    def _read_all(self, references: FileReferences, skipped: set[str]) -> None:
         """Until nothing more turns up, since what a file names may name further files."""
         found, done = self._found, set(skipped)
         while True:
-            for name in [name for name in found.old_copies if self._is_needed(name, mentions)]:
+            for name in [name for name in found.old_copies if self._is_needed(name, references)]:
                 found.old_copies.remove(name)
                 self._add_folder(name)
             for target in list(found.links.values()):
@@ -181,24 +183,24 @@ class _Survey:
                 return
             done.update(unread)
             for name in unread:
-                self._follow(mentions.read(self._root / name, name), os.path.dirname(name))
+                self._follow(references.read(self._root / name, name), os.path.dirname(name))
 
-    def _add_guesses(self, mentions: Mentions) -> None:
+    def _add_guesses(self, references: FileReferences) -> None:
         found = self._found
         certain = {*found.folders, *found.files, *found.shared}
         for folder in sorted({name for name in found.around if not name.strip("./")}):
             with suppress(OSError):
-                for entry in filter(mentions.hints_at, sorted(os.listdir(self._path(folder)))):
+                for entry in filter(references.hints_at, sorted(os.listdir(self._path(folder)))):
                     self._add_outside(self._name(self._path(folder) / entry))
         found.guessed = {*found.folders, *found.files, *found.shared} - certain
 
-    def _is_needed(self, folder: str, mentions: Mentions) -> bool:
+    def _is_needed(self, folder: str, references: FileReferences) -> bool:
         used = [*self._model.files, *self._found.links.values()]
-        return mentions.names(folder) or any(f"{name}/".startswith(f"{folder}/") for name in used)
+        return references.names(folder) or any(f"{name}/".startswith(f"{folder}/") for name in used)
 
-    def _leave_out_pest_files(self, own: set[str], mentions: Mentions) -> None:
+    def _leave_out_pest_files(self, own: set[str], references: FileReferences) -> None:
         found, control = self._found, self._control
-        kept = {name for name in own if mentions.names(name)}
+        kept = {name for name in own if references.names(name)}
         if control.path.name in kept:
             # A script that loads the control file needs its tables too.
             kept |= {self._name(path.resolve()) for path in control.files}

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-9
 """Of each output's size: room for the last digits of another processor, and for nothing else."""
 
 
-class OneModel:
+class ModelConsistency:
     """For a whole job."""
 
     def __init__(self, store: RunStore, rules: Rules, run_here: RunHere) -> None:
