@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 from ..case.simulator import Simulator
 from ..errors import SurrogateError
+from ..pest.control import stated_forecasts
 from ..runs.launchers.panther.master import Master
 from ..runs.log_file import logging_to
 from ..runs.manager import RunManager
@@ -38,7 +39,8 @@ def open_session(
             budget=budget,
             attempts=control.attempts,
             give_up_after=settings.give_up_after,
-            weighted=control.observations["weight"] > 0,
+            weights=control.observations["weight"],
+            is_forecast=control.observations.names.isin(stated_forecasts(control)),
             stop_file=control.folder / "pest.stp",
             show_bar=show_bar,
             overdue=overdue_rules(control, under_agents=settings.port is not None),

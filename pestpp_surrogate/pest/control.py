@@ -134,13 +134,13 @@ def _check_for_purpose(control: ControlFile, faults: Faults) -> None:
         else:
             notes.append("All weights are zero, so phi is 0. A posterior would need some data.")
     if not _checks_forecasts(control):
-        stated = _stated_forecasts(control)
+        stated = stated_forecasts(control)
         unknown = stated[~stated.isin(control.observations.names)]
         notes += noted("Forecasts that are no observations, and are left out", unknown)
 
 
 def forecast_names(control: ControlFile) -> list[str]:
-    stated = _stated_forecasts(control)
+    stated = stated_forecasts(control)
     is_known = stated.isin(control.observations.names)
     if _checks_forecasts(control):
         refuse(
@@ -154,7 +154,7 @@ def _checks_forecasts(control: ControlFile) -> bool:
     return control.options.count("noptmax") != 0 and control.options.flag("uncertainty")
 
 
-def _stated_forecasts(control: ControlFile) -> pd.Index:
+def stated_forecasts(control: ControlFile) -> pd.Index:
     """A single entry may name a file that lists them."""
     names = control.options.items("forecasts")
     if len(names) == 1 and names[0].lower() not in control.observations.names:

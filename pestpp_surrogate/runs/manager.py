@@ -10,6 +10,8 @@ import numpy as np
 from ..arrays import Floats
 from .health.breakdown import Breakdown
 from .health.model_consistency import ModelConsistency, RunHere
+from .health.output_checks import OutputChecks
+from .health.tolerance import Tolerance
 from .health.worker_health import WorkerHealth
 from .launchers import Fleet, Launcher
 from .protocol import Request
@@ -54,7 +56,8 @@ class RunManager:
             self._launcher = self._start(self.store)
             if isinstance(self._launcher, Fleet):
                 consistency = ModelConsistency(self.store, self.rules, self._run_here)
-                self._health = WorkerHealth(self._launcher, self.rules, consistency)
+                checks = OutputChecks(Tolerance(self.store, self.rules))
+                self._health = WorkerHealth(self._launcher, self.rules, consistency, checks)
         return self._launcher
 
     @property

@@ -17,7 +17,9 @@ class Rules:
     attempts: int
     """How often one parameter set may be launched."""
     give_up_after: int
-    weighted: Mask
+    weights: Floats
+    is_forecast: Mask
+    """Named as one in the control file."""
     stop_file: Path
     show_bar: bool
     overdue: OverdueRules
@@ -25,6 +27,10 @@ class Rules:
     """Likely causes, given the model's last lines; shown if every run fails."""
     supplied: Collection[str]
     """The labels of the prior's own realizations, if we may make up others."""
+
+    @property
+    def weighted(self) -> Mask:
+        return self.weights > 0
 
     def is_usable(self, outputs: Floats | None) -> bool:
         """A missing value belongs to its output alone, so one number among the data is enough."""

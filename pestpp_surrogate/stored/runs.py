@@ -25,13 +25,14 @@ Each file is an archive of `files.save_arrays`. Keys marked * are absent from ol
     job, iteration, in_budget as for a run
 """
 
+import shutil
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..files import flush_folder, load_arrays, save_arrays
+from ..files import flush_folder, load_arrays, patiently, save_arrays
 
 LOST, DUPLICATE, FAULTY_WORKER, CHECK = "lost", "duplicate", "faulty worker", "check"
 RECORD_FILES = ("model.npz", "model-backup.npz")
@@ -147,6 +148,15 @@ def write_run(store: Path, run: StoredRun, parameters: Floats) -> None:
     arrays = {"parameters": parameters} | ({} if run.outputs is None else {"outputs": run.outputs})
     (store / "runs").mkdir(exist_ok=True)
     save_arrays(store / "runs" / f"{run.name}.npz", "run", notes, arrays, is_one_of_many=True)
+
+
+def remove_run(store: Path, run: StoredRun) -> None:
+    patiently((store / "runs" / f"{run.name}.npz").unlink)
+
+
+def remove_rounds(store: Path, job: str) -> None:
+    """The job is then planned anew, from the runs that are stored."""
+    shutil.rmtree(store / "rounds" / job, ignore_errors=True)
 
 
 def flush_runs(store: Path) -> None:

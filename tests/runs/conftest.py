@@ -3,12 +3,16 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
-from runs.launching import free_port
+from runs.launching import free_port, log_of
+from runs.scripted import Scripted
+from toy import wait_until
 
-from pestpp_surrogate.runs.launchers.panther import master
+from pestpp_surrogate.runs.launchers.panther import master, peer
 from pestpp_surrogate.runs.model_run.watchdog import kill_tree
+from pestpp_surrogate.runs.scheduling import overdue
 
 
 @pytest.fixture(autouse=True)
@@ -72,5 +76,22 @@ def agent(toy, here, spawn, ours, tmp_path):
         return (
             ours(*words, cwd=folder) if kind == "ours" else spawn("pestpp-ies", *words, cwd=folder)
         )
+
+    return start
+
+
+@pytest.fixture
+def crowd(toy, here, meanwhile, monkeypatch):
+    """Starts scripted agents, each with its own deed. A run is late after a moment."""
+    monkeypatch.setattr(overdue, "_QUICK_MODEL_LIMIT_SECONDS", 0.2)
+    monkeypatch.setattr(peer, "_BUSY_PING_SECONDS", 0.02)
+    monkeypatch.setattr(master, "_TICK_SECONDS", 0.02)
+    toy.options["overdue_giveup_fac"] = 10**6
+
+    def start(**deeds):
+        joined = log_of(toy).count("has joined") + len(deeds)
+        for name, deed in deeds.items():
+            meanwhile(partial(Scripted(here).join(name).serve, toy, deed))
+        wait_until(lambda: log_of(toy).count("has joined") == joined)
 
     return start

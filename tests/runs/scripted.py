@@ -44,17 +44,21 @@ class Scripted:
         return self
 
     def serve(self, toy, deed=lambda label, row: "finish"):
-        """`deed` says what becomes of each run: finish, fail, nan, hang, die, or seconds taken."""
+        """`deed` says what becomes of each run: finish, fail, nan, hang, die, or seconds taken.
+        An array is returned as its outputs."""
         with self.socket:
             while (run := self._answering_until(Kind.START)).kind == Kind.START:
                 row = np.frombuffer(run.payload)
                 what = deed(run.text.partition("realization:")[2].lower(), row)
+                outputs = toy.matrix @ row
+                if isinstance(what, np.ndarray):
+                    outputs, what = what, "finish"
                 if what == "die":
                     return
                 if what == "hang" and self._answering_until(Kind.KILL).kind == Kind.TERMINATE:
                     return
                 time.sleep(0 if isinstance(what, str) else what)
-                outputs = toy.matrix @ row * (np.nan if what == "nan" else 1)
+                outputs = outputs * (np.nan if what == "nan" else 1)
                 kind = {"fail": Kind.FAILED, "hang": Kind.KILLED}.get(what, Kind.FINISHED)
                 payload = run.payload + outputs.tobytes() if kind == Kind.FINISHED else b"no luck"
                 self.send(kind, run.group, run.run, "", payload)

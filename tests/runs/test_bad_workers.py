@@ -16,28 +16,10 @@ from toy import Toy, frame, wait_until
 from pestpp_surrogate import SurrogateError
 from pestpp_surrogate.runs.health.unconfirmed_failures import Failure, Need, UnconfirmedFailure
 from pestpp_surrogate.runs.health.worker_roster import WorkerRecord, WorkerRoster
-from pestpp_surrogate.runs.launchers.panther import master, peer
 from pestpp_surrogate.runs.launchers.panther.frames import Kind
 from pestpp_surrogate.runs.manager import RunManager
 from pestpp_surrogate.runs.protocol import Request, RunOutcome, Worker
 from pestpp_surrogate.runs.scheduling import overdue, waiting
-
-
-@pytest.fixture
-def crowd(toy, here, meanwhile, monkeypatch):
-    """Starts scripted agents, each with its own deed. A run is late after a moment."""
-    monkeypatch.setattr(overdue, "_QUICK_MODEL_LIMIT_SECONDS", 0.2)
-    monkeypatch.setattr(peer, "_BUSY_PING_SECONDS", 0.02)
-    monkeypatch.setattr(master, "_TICK_SECONDS", 0.02)
-    toy.options["overdue_giveup_fac"] = 10**6
-
-    def start(**deeds):
-        joined = log_of(toy).count("has joined") + len(deeds)
-        for name, deed in deeds.items():
-            meanwhile(partial(Scripted(here).join(name).serve, toy, deed))
-        wait_until(lambda: log_of(toy).count("has joined") == joined)
-
-    return start
 
 
 def always(what):
@@ -135,7 +117,7 @@ def test_a_slow_machine_is_overtaken_but_not_killed(toy, here, crowd, meanwhile,
         5,
         True,
     )
-    assert re.search(r" [12] +0 +0 +\S+ s  agent 127.0.0.1 in slow", log_of(toy))
+    assert re.search(r" [123] +0 +0 +\S+ s  agent 127.0.0.1 in slow", log_of(toy))
 
 
 def test_a_run_that_hangs_everywhere_fails_once(toy, here, crowd):

@@ -55,7 +55,8 @@ def test_agents_join_die_fail_stay_between_batches_and_end_with_the_job(toy, her
         assert_right(toy, run_batch(manager, toy, 2, iteration=1), iteration=1)
         evidence = manager.store.evidence(runs[2])
     assert later[0].wait(30) == 0
-    assert (stored(toy).launches(), stored(toy).lost(), len(toy.launches)) == (5, 1, 6)
+    store = stored(toy)
+    assert (store.launches(), store.lost(), len(toy.launches) - store.uncharged()) == (5, 1, 6)
     assert "Realization 0 is launched again" in log_of(toy)
     assert log_of(toy).count("has joined") == 2
     (sent,) = toy.folder.glob("*.store/transfers/0-2-*/model.in")
@@ -260,4 +261,6 @@ def test_pyemus_start_workers_needs_only_our_name(toy, here, spawn, tmp_path):
     script = spawn(sys.executable, "-c", call, cwd=tmp_path)
     screen = script.communicate(timeout=120)[0]
     assert script.returncode == 0, screen
-    assert len(pd.read_csv(tmp_path / "master" / "case_kldnn.0.obs.csv")) == len(toy.launches) == 12
+    assert len(pd.read_csv(tmp_path / "master" / "case_kldnn.0.obs.csv")) == 12
+    # The second agent repeats one run, if it has joined in time to make any.
+    assert (len(set(toy.launches)), len(toy.launches) <= 13) == (12, True)

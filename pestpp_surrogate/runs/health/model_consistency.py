@@ -26,7 +26,7 @@ class ModelConsistency:
     """For a whole job."""
 
     def __init__(self, store: RunStore, rules: Rules, run_here: RunHere) -> None:
-        self._store, self._rules, self._run_here = store, rules, run_here
+        self._store, self._rules, self.run_here = store, rules, run_here
         self._harmless: list[dict[str, str]] = []
         self._known: tuple[Request, Floats] | None = None
         self._is_known_fresh = False
@@ -45,6 +45,11 @@ class ModelConsistency:
         """An earlier command's run may be of a model that the user has since changed and kept."""
         if not self._is_known_fresh:
             self._known, self._is_known_fresh = (request, outputs), True
+
+    def correct(self, outputs: Floats) -> None:
+        """The known run's own worker has proved faulty."""
+        assert self._known is not None
+        self._known = self._known[0], outputs
 
     def differences(self, worker: Worker, written: Iterable[str] = ()) -> dict[str, str]:
         """Those that nothing has yet shown to be harmless."""
@@ -83,7 +88,7 @@ class ModelConsistency:
             "The model of %s differs from ours in %s, so one run is repeated here, to compare.",
             *(worker.name, names),
         )
-        ours = self._run_here(request, limit)
+        ours = self.run_here(request, limit)
         if self._rules.is_usable(ours.outputs):
             return ours
         log.warning(

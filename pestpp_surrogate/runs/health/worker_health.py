@@ -1,6 +1,7 @@
 """The workers of a fleet through a whole job: who may take runs, and who is set aside."""
 
 import logging
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 from ...arrays import Floats
@@ -10,6 +11,7 @@ from ..protocol import Request, RunOutcome, Worker
 from ..rules import Rules
 from .breakdown import cause_of
 from .model_consistency import ModelConsistency
+from .output_checks import Finding, OutputChecks
 from .worker_roster import WorkerRecord, WorkerRoster
 
 log = logging.getLogger(__name__)
@@ -22,10 +24,15 @@ class HealthCheckRun:
     start: int
     expected: Floats | None = None
     """The outputs of a stored run; None for a late launch that another has overtaken."""
+    suspect: str = ""
+    """The worker whose repeated outputs it is to confirm, if any."""
 
 
 class WorkerHealth:
-    def __init__(self, fleet: Fleet, rules: Rules, consistency: ModelConsistency) -> None:
+    def __init__(
+        self, fleet: Fleet, rules: Rules, consistency: ModelConsistency, outputs: OutputChecks
+    ) -> None:
+        self.outputs = outputs
         self.fleet, self.consistency, self._rules = fleet, consistency, rules
         self.roster = WorkerRoster()
         self.check_runs: dict[Request, HealthCheckRun] = {}
@@ -49,15 +56,42 @@ class WorkerHealth:
         self.check_runs[request] = HealthCheckRun(self.roster.now(), known[1])
         return request
 
+    def confirmation(self, suspect: str, worker: str) -> Request:
+        """A run of the suspect's, for `worker` to make too."""
+        request = replace(self.outputs.repeated.suspects[suspect].request, worker=worker)
+        self.check_runs[request] = HealthCheckRun(self.roster.now(), suspect=suspect)
+        return request
+
+    def find_false_outputs(
+        self, fit: Collection[str], run_here: Callable[[Request], Floats | None]
+    ) -> list[Finding]:
+        """Sets aside the workers that return them."""
+        findings = self.outputs.findings(fit, run_here)
+        for finding in findings:
+            self._set_aside(self.roster[finding.worker], finding.reason)
+        if findings and (agreed := self.outputs.cross_check.agreed) is not None:
+            self.consistency.correct(agreed)
+        return findings
+
     def end_check(self, request: Request, outcome: RunOutcome) -> None:
         check_run, record = self.check_runs.pop(request), self.roster[request.worker]
-        if outcome.is_lost:
+        is_good = not outcome.is_lost and self._rules.is_usable(outcome.outputs)
+        self.outputs.cross_check.tries[request.worker] += (
+            check_run.expected is not None and not is_good
+        )
+        if check_run.suspect:
+            # Nothing shows that these parameters can be run, so a failure is no fault.
+            is_credible = is_good and request.worker not in self.outputs.faulty
+            self.outputs.resolve(check_run.suspect, outcome.outputs if is_credible else None)
+        elif outcome.is_lost:
             record.faults += 1
-        elif not self._rules.is_usable(outcome.outputs):
+        elif not is_good:
             record.is_working = False
             self.note_fault(record, outcome)
         elif check_run.expected is None or self.accepts(record, outcome, check_run.expected):
+            assert outcome.outputs is not None
             record.note_good_run(check_run.start, outcome.seconds)
+            self.outputs.note_repeat(request, outcome.outputs, self.workers[request.worker])
 
     def accepts(self, record: WorkerRecord, outcome: RunOutcome, expected: Floats) -> bool:
         """Whether a worker that has repeated a run has our model."""

@@ -47,6 +47,10 @@ class WorkerRecord:
         self.is_working, self.last_good_start = True, max(self.last_good_start, start)
         self.recent.append(False)
 
+    def note_false_runs(self, count: int) -> None:
+        self.seconds -= count * self.pace
+        self.finished, self.faults = self.finished - count, self.faults + count
+
 
 class WorkerRoster:
     def __init__(self) -> None:

@@ -3,8 +3,8 @@
 import logging
 from dataclasses import dataclass
 
-from ...errors import Stopped, some
-from ...stored.runs import ExtraLaunch
+from ...errors import Stopped, SurrogateError, some
+from ...stored.runs import FAULTY_WORKER, ExtraLaunch
 from ..health.breakdown import Breakdown
 from ..protocol import Request, RunOutcome
 from ..rules import Rules, stop_code
@@ -77,6 +77,24 @@ class Batch:
             failure=failure,
         )
         self._store.add_extra(request, launch)
+
+    def withdraw(self, request: Request, reason: str) -> None:
+        """Takes a run of this batch out of the store, and out of the budget."""
+        self._store.withdraw(request)
+        self.extra(request, FAULTY_WORKER, reason)
+        self._progress.take_back()
+
+    def withdraw_earlier(self, requests: list[Request], reason: str) -> None:
+        """The job has already learned from these, so it must start over without them."""
+        self._store.forget_iterations(self._job)
+        for request in requests:
+            self._store.withdraw(request)
+            self.extra(request, FAULTY_WORKER, reason)
+        self._verdict = SurrogateError(
+            f"{requests[0].worker} gave false outputs for {len(requests)} run(s) that this job has "
+            f"already used: {reason}. They are now out of the store and the budget. Repeat the "
+            "command without that worker: the job goes on from the other runs."
+        )
 
     def wants_more(self) -> bool:
         """False once no further run should start. Raises if running ones should be ended too."""

@@ -8,8 +8,10 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
+from ...arrays import Floats
 from ...stored.runs import CHECK, DUPLICATE, FAULTY_WORKER, LOST
 from ..health.breakdown import cause_of
+from ..health.cross_check import THIS_MACHINE
 from ..health.unconfirmed_failures import Failure, Need, UnconfirmedFailure
 from ..health.worker_health import HealthCheckRun, WorkerHealth
 from ..protocol import Request, Running, RunOutcome, Worker
@@ -59,22 +61,43 @@ class FleetDispatcher(Dispatcher):
                     self._record(pending.failures, CHECK)
 
     def _has_work(self) -> bool:
-        return super()._has_work() or bool(self._unconfirmed)
+        is_checking = self._health.outputs.is_open(self._fit)
+        return super()._has_work() or bool(self._unconfirmed) or is_checking
 
     def _start_waiting(self) -> None:
         present = self._health.look()
         ready = [worker for worker in present if worker.is_ready and not worker.unfit]
         unchecked = self._unchecked(ready)
         self._fit = {worker.name: worker for worker in ready if worker.name not in unchecked}
+        self._withdraw_false_runs()
         self._charge_confirmed_failures()
         if not self._batch.wants_more():
             return
         checks = [self._health.check(w.name) for w in ready if w.name in unchecked and w.free]
         self._launch([*filter(None, checks), *self._placed()])
-        if self._active or not self._has_work():
+        is_checking = self._health.outputs.is_open(self._fit) and self._health.check_runs
+        if self._active or is_checking or not self._has_work():
             self._wait = None
         else:
             self._wait_for(present)
+
+    def _withdraw_false_runs(self) -> None:
+        for finding in self._health.find_false_outputs(self._fit, self._outputs_here):
+            self._fit.pop(finding.worker, None)
+            own = [r for r in (*finding.doubtful, *finding.spoilt) if r in self._starts]
+            for request in own:
+                self._batch.withdraw(request, finding.reason)
+            self._waiting[:0] = own
+            if earlier := [request for request in finding.spoilt if request not in self._starts]:
+                self._batch.withdraw_earlier(earlier, finding.reason)
+            elif own:
+                log.warning("The %d run(s) of %s are made again.", len(own), finding.worker)
+            self._roster[finding.worker].note_false_runs(len(own) + len(earlier))
+
+    def _outputs_here(self, request: Request) -> Floats | None:
+        outcome = self._consistency.run_here(request, self._deadlines.slowest(request.worker))
+        self._batch.extra(replace(request, worker=THIS_MACHINE.name), CHECK, outcome.failure)
+        return outcome.outputs if self._batch.rules.is_usable(outcome.outputs) else None
 
     def _unchecked(self, ready: list[Worker]) -> set[str]:
         """Until there is a run to compare with, a run may show that the files are only outputs."""
@@ -91,7 +114,7 @@ class FleetDispatcher(Dispatcher):
         unconfirmed, give_up_after = self._unconfirmed.values(), self._batch.rules.give_up_after
         room = Placement(self._health, list(self._fit.values()), unconfirmed, give_up_after)
         launches: list[Request] = []
-        to_check = set(room.paused)
+        to_check = room.paused.union(self._health.outputs.cross_check.due(self._fit))
         for pending, need in self._needs():
             if need == Need.RETRY:
                 if retry := room.retry(pending, is_urgent=not self._waiting):
@@ -100,7 +123,7 @@ class FleetDispatcher(Dispatcher):
             elif need == Need.HEALTH_CHECK and not self._waiting:
                 # A run that is under way may be proof enough.
                 to_check.update(f.worker.name for f in pending.counted if self._needs_check(f))
-        launches += room.checks(sorted(to_check))
+        launches += [*room.checks(sorted(to_check)), *room.confirmations()]
         new = room.new_runs(self._waiting)
         del self._waiting[: len(new)]
         return launches + new
@@ -187,6 +210,9 @@ class FleetDispatcher(Dispatcher):
                 pending.late.discard(request)
             if outcome.is_lost:
                 self._take_loss(request, outcome)
+            elif request.worker in self._health.outputs.faulty:
+                self._batch.extra(request, FAULTY_WORKER)
+                self._queue_again(request)
             elif not self._batch.rules.is_usable(outcome.outputs):
                 self._take_failure(request, outcome)
             elif self._consistency.differences(
@@ -195,18 +221,19 @@ class FleetDispatcher(Dispatcher):
                 self._take_unchecked(request, outcome)
             else:
                 self._note_good_run(request, outcome)
-                self._settle(request, outcome)
+                self._settle(request, outcome, self._health.workers[request.worker])
 
     def _note_good_run(self, request: Request, outcome: RunOutcome) -> None:
         self._roster[request.worker].note_good_run(self._starts[request], outcome.seconds)
         if outcome.seconds is not None:
             self._deadlines.record(outcome.seconds, request.worker)
 
-    def _settle(self, request: Request, outcome: RunOutcome) -> None:
+    def _settle(self, request: Request, outcome: RunOutcome, maker: Worker = THIS_MACHINE) -> None:
         """The run's final result. If it is good, its failures elsewhere were their workers' own."""
         self._batch.finished(request, outcome)
         if outcome.outputs is not None:
             self._consistency.note_good_run(request, outcome.outputs)
+            self._health.outputs.note_stored_run(request, outcome.outputs, maker)
         pending = self._unconfirmed.pop(request.number, None) or UnconfirmedFailure(request)
         for twin in [other for other in self._active if other.number == request.number]:
             self._active.remove(twin)
@@ -242,10 +269,12 @@ class FleetDispatcher(Dispatcher):
         worker = self._health.workers[request.worker]
         ours = self._consistency.first_run(worker, request, outcome, timing.slowest(""))
         assert ours.outputs is not None
-        self._settle(request, ours)
+        self._settle(request, ours, worker if ours is outcome else THIS_MACHINE)
         self._batch.extra(request, CHECK)
         if self._health.accepts(self._roster[request.worker], outcome, ours.outputs):
+            assert outcome.outputs is not None
             self._note_good_run(request, outcome)
+            self._health.outputs.note_repeat(request, outcome.outputs, worker)
 
     def _take_loss(self, request: Request, outcome: RunOutcome) -> None:
         self._health.look()

@@ -59,6 +59,23 @@ class Placement:
         self._free.subtract(check.worker for check in found)
         return found
 
+    def confirmations(self) -> list[Request]:
+        """For each worker whose outputs repeat. Meanwhile it gets no new runs."""
+        health, found = self._health, []
+        suspects, compared = health.outputs.repeated.suspects, health.outputs.cross_check
+        under_way = {check.suspect for check in health.check_runs.values()}
+        # Only after the cross-check is it known whose outputs can be trusted.
+        for suspect in [] if compared.is_open(self._free) else sorted(suspects.keys() - under_way):
+            others = [name for name, free in self._free.items() if free and name != suspect]
+            if others:
+                best = min(
+                    others, key=lambda name: (name in suspects, name not in compared.results)
+                )
+                self._free[best] -= 1
+                found.append(health.confirmation(suspect, best))
+        self.paused.update(suspects)
+        return found
+
     def new_runs(self, requests: list[Request]) -> list[Request]:
         """For as many of the first as there is room for. A small batch spreads over the workers."""
         roster = self._health.roster

@@ -76,5 +76,9 @@ class Progress:
             line = f"{self._title}: {self._done}/{self._count} runs, {status}"
             log.info(line, extra={"file_only": self._shown})
 
+    def take_back(self) -> None:
+        self._done -= 1
+        self._bar.update(-1)
+
     def close(self) -> None:
         self._bar.close()

@@ -207,6 +207,16 @@ class RunStore:
                     stream.write(content)
         return run
 
+    def withdraw(self, request: Request) -> None:
+        """Removes the latest attempt at these parameters, whose outputs have proved false."""
+        attempts = self._attempts[key := self.key(request.row)]
+        stored.remove_run(self.folder, attempts.pop())
+        if not attempts:
+            del self._attempts[key]
+
+    def forget_iterations(self, job: str) -> None:
+        stored.remove_rounds(self.folder, job)
+
     def flush(self) -> None:
         stored.flush_runs(self.folder)
 
