@@ -5,8 +5,10 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
+
+from .builds import explaining_mixed_builds, note_hidden_gpu_build
 
 __all__ = ["Tensor", "compiled", "tf"]
 
@@ -45,16 +47,15 @@ def _without_keras() -> Iterator[None]:
         del sys.modules[_KERAS_PRELOAD]
 
 
-def _find_devices_quietly() -> None:
-    """On a machine with no GPU the search prints a CUDA error, whatever the log level."""
-    with suppress(OSError), open(os.devnull, "wb") as nowhere:
-        stderr = os.dup(2)
-        os.dup2(nowhere.fileno(), 2)
-        try:
-            tf.config.list_physical_devices()
-        finally:
-            os.dup2(stderr, 2)
-            os.close(stderr)
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Whatever the log level, the search for a GPU prints a CUDA error, and XLA a greeting."""
+    with ExitStack() as stack:
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            stack.callback(os.close, stderr := os.dup(2))
+            stack.callback(os.dup2, stderr, 2)
+            os.dup2(nowhere.fileno(), 2)
+        yield
 
 
 with _environment_restored(), _without_keras():
@@ -62,9 +63,12 @@ with _environment_restored(), _without_keras():
     # oneDNN announces itself whatever the log level, and XLA does not use it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 
-    import tensorflow as tf
+    with explaining_mixed_builds():
+        import tensorflow as tf
 
-    _find_devices_quietly()
+    with _quietly():
+        tf.config.list_physical_devices()
+    note_hidden_gpu_build(tf.test.is_built_with_cuda())
 
 logging.getLogger("tensorflow").addFilter(lambda record: "retracing" not in record.getMessage())
 
@@ -77,7 +81,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _has_xla() -> bool:
     try:
-        tf.function(tf.square, jit_compile=True, autograph=False)(tf.ones(1))
+        with _quietly():
+            tf.function(tf.square, jit_compile=True, autograph=False)(tf.ones(1))
     except tf.errors.OpError:
         return False
     return True
