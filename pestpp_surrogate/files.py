@@ -14,6 +14,7 @@ from typing import IO, Any, TypeVar
 import numpy as np
 
 from .errors import InputError
+from .spreadsheets import protected_table
 
 log = logging.getLogger(__name__)
 
@@ -67,9 +68,12 @@ def replace_text(path: Path, text: str) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    """For a report that can be made again: one that is open elsewhere only earns a warning."""
+    """For a report that can be made again: one that is open elsewhere only earns a warning.
+
+    In a CSV file, names are marked as text for spreadsheets.
+    """
     try:
-        replace_text(path, text)
+        replace_text(path, protected_table(text) if path.suffix == ".csv" else text)
     except FileInUseError as error:
         log.warning(
             "%s is out of date: %s. Close it and repeat the command.", path.name, error.strerror

@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import Floats, Ints
 from ..files import PARTIAL_SUFFIX, replace_text
 from ..settings import ours
+from ..spreadsheets import protected_table
 from .control import ControlFile
 from .ensembles import write_ensemble
 from .held_files import HeldFiles
@@ -26,6 +27,8 @@ _RESULT_ENDING = (
     r"|rec|rei|log|rmr|rns|summary\.json|surrogate\.npz)"
 )
 """What follows `CASE_kldnn` in the name of a result file."""
+_PESTPP_TABLE = re.compile(r"phi\.\w+|\d+\.(pcs|pdc)|adjusted\.\w+")
+"""Programs read these, so they stay as pestpp-ies writes them."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,9 @@ class Results:
 
     def write_table(self, name: str, table: pd.DataFrame, digits: int = 6) -> None:
         text = table.to_csv(float_format=f"%.{digits}g", lineterminator="\n")
-        self.write_text(f".{name}.csv", text)
+        self.write_text(
+            f".{name}.csv", text if _PESTPP_TABLE.fullmatch(name) else protected_table(text)
+        )
 
     def write_iteration(self, number: int, ensemble: Ensemble, weights: Floats, runs: int) -> None:
         self.write_parameters(f"{number}.par", ensemble.labels, ensemble.rows)

@@ -13,6 +13,7 @@ import orjson
 
 from ..arrays import Floats
 from ..errors import InputError, some
+from ..spreadsheets import unprotected
 from ..text import lacks_line_end, number, stream_lines
 
 WHITESPACE = "w"
@@ -56,6 +57,8 @@ def read_rows(path: Path, separator: str | None = None) -> Iterator[Row]:
         # Trimming would take a third of the time of a wide ensemble, whose lines hold no blank.
         if not line.isascii() or any(mark in line for mark in ' \t\v\f"'):
             cells = [cell.strip() for cell in cells]
+        if "'" in line:
+            cells = list(map(unprotected, cells))
         if separator != ",":
             commas = [at for at, c in enumerate(cells) if "," in c and _DECIMAL_COMMA.fullmatch(c)]
             if commas or separator == ";":
