@@ -1,5 +1,6 @@
 """Turns the user's words into the forecasts, and into the things to add, drop or know."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,11 +11,13 @@ from ..arrays import Floats, Ints, Mask
 from ..errors import InputError, refuse, some
 from ..pest.control import ControlFile, forecast_names
 from ..pest.observations import Observations
+from ..pest.places import observation_places
 from ..stored.surrogate import Saved
 from .uncertainty import Matched
 
 Sets = dict[str, Ints]
 """Columns, by the name that the table gives them."""
+_WINDOW = re.compile(r"(?P<name>.*)@(?P<first>[^@]*?)\.\.(?P<last>[^@]*)")
 
 
 @dataclass(frozen=True)
@@ -62,21 +65,71 @@ def candidates(outputs: Outputs, is_free: Mask, is_forecast: Mask, words: Sequen
     an output that is given by its own name stands alone."""
     if not words:
         return outputs.by_site(np.flatnonzero(is_free & ~is_forecast))
-    named, names = outputs.named(words, "--add"), outputs.observations.names
-    refuse(
-        (word for word, chosen in zip(words, named, strict=True) if not (chosen & is_free).any()),
-        "--add",
-        "these are data already",
-        "Name outputs with a weight of zero.",
-    )
-    alone, gathered = {}, np.zeros(len(names), bool)
-    for word, chosen in zip(words, named, strict=True):
-        name, chosen = word.strip().lower(), chosen & is_free
+    names = outputs.observations.names
+    alone, gathered = {}, dict[str, Mask]()
+    for word in words:
+        name, window, is_within = _windowed(outputs.observations, word.strip().lower())
+        chosen = outputs.named([name], "--add")[0]
+        if not (chosen & is_within).any():
+            raise InputError(
+                f"--add: {word}: none of these outputs has a time in that window. "
+                f"{_span(outputs.observations, chosen)}"
+            )
+        chosen = chosen & is_within & is_free
+        refuse(
+            [word] * (not chosen.any()),
+            "--add",
+            "these are data already",
+            "Name outputs with a weight of zero.",
+        )
         if name in names and chosen.sum() == 1:
             alone[name] = np.flatnonzero(chosen)
         else:
-            gathered |= chosen & ~is_forecast if (chosen & ~is_forecast).any() else chosen
-    return outputs.by_site(np.flatnonzero(gathered)) | alone
+            chosen = chosen & ~is_forecast if (chosen & ~is_forecast).any() else chosen
+            gathered[window] = gathered.get(window, False) | chosen
+    return {
+        site + window: columns
+        for window, chosen in gathered.items()
+        for site, columns in outputs.by_site(np.flatnonzero(chosen)).items()
+    } | alone
+
+
+def _windowed(observations: Observations, word: str) -> tuple[str, str, Mask]:
+    """Splits `NAME@FIRST..LAST` into the name, the rest, and the outputs in that time."""
+    is_within = np.ones(len(observations.names), bool)
+    if not (found := _WINDOW.fullmatch(word)) or observations.matching(word).any():
+        return word, "", is_within
+    places = observation_places(observations)
+    times, is_date = places["time"].to_numpy(float), places["is_date"].to_numpy(bool)
+    is_within = np.isfinite(times)
+    for text, sign in ((found["first"].strip(), 1), (found["last"].strip(), -1)):
+        if text:
+            end, is_day = _time(text, word)
+            # A last day counts in full.
+            compared = np.floor(times) if is_day and end.is_integer() else times
+            is_within &= (is_date == is_day) & (sign * compared >= sign * end)
+    return found["name"].strip() or "*", word[found.end("name") :], is_within
+
+
+def _time(text: str, word: str) -> tuple[float, bool]:
+    """Read as a column of the observations is; and whether it is a date."""
+    table = pd.DataFrame({"time": [text], "obgnme": ["end"]}, ["end"])
+    place = observation_places(Observations(table, [])).iloc[0]
+    if np.isnan(place["time"]):
+        raise InputError(
+            f"--add: {word}: '{text}' is no time. Give a number, or a date as 2024-06-30."
+        )
+    return float(place["time"]), bool(place["is_date"])
+
+
+def _span(observations: Observations, chosen: Mask) -> str:
+    places = observation_places(observations)[chosen].dropna(subset="time")
+    if places.empty:
+        return "They have no times: give the observation data a column time or date."
+    ends = places["time"].agg(["min", "max"])
+    if places["is_date"].all():
+        return "Their times are {}..{}.".format(*pd.to_datetime(ends, unit="D").dt.date)
+    return "Their times are {:g}..{:g}.".format(*ends)
 
 
 def expected_noise(observations: Observations, matched: Matched, otherwise: float | None) -> Floats:

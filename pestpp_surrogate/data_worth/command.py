@@ -103,6 +103,7 @@ def assess_worth(path: Path, question: Question) -> Worth:
         effects("add", list(offered), today.adding(added)),
         effects("drop", list(dropped), today.dropping(removed)),
         effects("know", list(groups), _knowing(uncertainty, groups, notes)),
+        effects("parameter", *_knowing_each(uncertainty, saved, notes)),
     ]
     picked: list[str] = []
     if question.pick and is_answered.any():
@@ -115,7 +116,9 @@ def assess_worth(path: Path, question: Question) -> Worth:
     csv = ours(path, ".worth.csv")
     write_text(csv, table.to_csv(index=False, float_format="%.6g", lineterminator="\n"))
     page = write_job_page(control, settings)
-    return Worth(table, picked, notes + cuts, csv, page, [each.overall() for each in found])
+    return Worth(
+        table, picked, notes + cuts, csv, page, [each.overall(uncertainty.missed) for each in found]
+    )
 
 
 def _finished(control: ControlFile) -> tuple[Saved, list[str]]:
@@ -194,10 +197,21 @@ def _check_size(forecasts: int, actions: int) -> None:
 def _knowing(uncertainty: Uncertainty, groups: Sets, notes: list[str]) -> Floats:
     found = {name: uncertainty.knowing(columns) for name, columns in groups.items()}
     notes += noted(
-        "'know' takes these groups to tell nothing of the other parameters",
+        "'know' takes these groups to be independent of the other parameters",
         (name for name, (_, is_exact) in found.items() if not is_exact),
     )
     return np.array([variance for variance, _ in found.values()])
+
+
+def _knowing_each(
+    uncertainty: Uncertainty, saved: Saved, notes: list[str]
+) -> tuple[list[str], Floats]:
+    varying = np.flatnonzero(saved.prior.sd > 0)
+    most = _MOST_PAIRS // 10 // len(uncertainty.missed)
+    columns, variances = uncertainty.knowing_each(varying, most)
+    if len(columns) < len(varying):
+        notes.append(f"Of the single parameters, the {most:,} that matter most are ranked.")
+    return list(saved.parameters.names[saved.columns[columns]]), variances
 
 
 def _sd_now(control: ControlFile, names: pd.Index, linear: Floats, notes: list[str]) -> Floats:

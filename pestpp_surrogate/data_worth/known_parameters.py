@@ -21,7 +21,7 @@ _MOST_ENTRIES, _MOST_WORK = 20_000_000, 5e9
 class Explained:
     prior: LatentPrior
     slopes: Floats
-    """Of each term, by the prior's scores."""
+    """Of each term, by the prior's scores: (terms, parameters)."""
 
     @cached_property
     def _by_latent(self) -> Floats:
@@ -31,22 +31,26 @@ class Explained:
     def covariance(self) -> Floats:
         return _square(self._by_latent)
 
-    def unfelt(self, latent: Floats) -> Floats:
-        """These rows without the directions that have a slope."""
+    def with_parameters(self) -> Floats:
+        """The covariance with each parameter's score: (terms, parameters)."""
+        return self.prior.covariance.anomalies(self._by_latent)
+
+    def in_null_space(self, latent: Floats) -> Floats:
+        """These (draws, latent terms) without the directions that have a slope."""
         inverse = np.linalg.pinv(self.covariance, 1e-10, hermitian=True)
         return latent - latent @ self._by_latent.T @ inverse @ self._by_latent
 
     def knowing(self, columns: Ints) -> tuple[Floats, bool]:
-        """The covariance that is left, and whether it is exact. If not, these parameters are taken
-        to tell nothing of the others."""
+        """The covariance that is left, (terms, terms), and whether it is exact. If not, these
+        parameters are taken to be independent of the others."""
         terms, count = self.prior.terms, len(columns)
         is_affordable = count * terms <= _MOST_ENTRIES and count**2 * terms <= _MOST_WORK
         # Among fewer realizations than parameters, any group seems to tell of all others.
         if is_affordable and terms >= np.count_nonzero(self.prior.sd):
             rows = self.prior.covariance.loadings(columns)
             rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
-            told = self._by_latent @ principal_axes(rows.astype(float))[1].T
-            return self.covariance - told @ told.T, True
+            known = self._by_latent @ principal_axes(rows.astype(float))[1].T
+            return self.covariance - known @ known.T, True
         others = self.slopes.copy()
         others[:, columns] = 0.0
         return _square(self.prior.covariance.pull_back(others)), self._is_independent(columns)

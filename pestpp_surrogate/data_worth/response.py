@@ -34,14 +34,14 @@ class Response:
     """Parameters that were measured directly follow the outputs, each as a term of its own."""
 
     loadings: Floats
-    """H."""
+    """H: (outputs, terms)."""
     beyond: Floats
-    """The variance of each output that no term holds."""
+    """The variance of each output that no term holds: (outputs,)."""
     explained: Explained
     unexplored: Floats
-    """The two parts of the covariance of the terms."""
+    """The two parts of the covariance of the terms: (terms, terms)."""
     missed: Floats
-    """The share of each output's variance near the posterior that no slope foresees."""
+    """The share of each output's variance near the posterior that is not linear: (outputs,)."""
 
 
 def refit(prior: LatentPrior, runs: Runs, known: KnownOutputs, seed: int) -> Blend:
@@ -104,7 +104,7 @@ def response_of(prior: LatentPrior, surrogate: Blend, measured: Ints) -> Respons
 def _unexplored(explained: Explained, surrogate: Blend) -> Floats:
     """The covariance of eta that the kernel expects of prior draws in which it finds no slope."""
     prior, rng = explained.prior, np.random.default_rng(0)
-    latent = explained.unfelt(rng.standard_normal((_DRAWS, prior.terms)))
+    latent = explained.in_null_space(rng.standard_normal((_DRAWS, prior.terms)))
     moves = prior.covariance.anomalies(latent) * prior.linearized()[1]
     standard = surrogate.standardized(surrogate.centre + moves)
     return scipy.linalg.block_diag(

@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
+from ..report.field_maps import short_name
 
 _MOST_ROWS = 200_000
 """Of each action, so that the file still opens in a spreadsheet."""
 _MOST_PRINTED, _MOST_FORECASTS_PRINTED = 5, 10
+_MEASURED = ("add", "pick")
+"""The actions that a new job would have to make good."""
 _HEADINGS = {
     "add": "If it were measured (add)",
     "drop": "Without these data (drop)",
     "know": "If the group were known (know)",
+    "parameter": "If one parameter were known (parameter)",
     "pick": "If all of the best set were measured (pick)",
 }
 
@@ -24,7 +28,8 @@ class Overall:
     """The names of one action with the largest mean effect."""
 
     action: str
-    means: pd.Series
+    means: pd.DataFrame
+    """Of the ratios, and of their upper ends if they have any."""
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,20 @@ class Effects:
     ratios: Floats
     """sd then / sd now: (names, forecasts). NaN for a forecast with no answer."""
 
-    def overall(self) -> Overall:
-        means = pd.DataFrame(self.ratios, self.names, copy=False).mean(axis=1).dropna()
-        order = np.argsort(-np.abs(means.to_numpy() - 1), kind="stable")
-        return Overall(self.action, means.iloc[order[:_MOST_PRINTED]])
+    def overall(self, unexplained: Floats) -> Overall:
+        means = pd.DataFrame(self.ratios, self.names, copy=False).mean(axis=1).to_numpy()
+        order = np.argsort(-np.abs(means - 1), kind="stable")[:_MOST_PRINTED]
+        order = order[np.isfinite(means[order])]
+        found = pd.DataFrame({"ratio": means[order]}, np.array(self.names, object)[order])
+        if self.action in _MEASURED and len(order):
+            found["upper"] = np.nanmean(_upper(self.ratios[order], unexplained), axis=1)
+        return Overall(self.action, found)
+
+
+def _upper(ratio: Floats, unexplained: Floats) -> Floats:
+    """The ratio if new data narrow only the share of the variance that the slopes predict. A job
+    cannot fit along directions that its surrogate has not learned."""
+    return np.sqrt(unexplained + (1 - unexplained) * ratio**2)
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,7 @@ class Worth:
     """How the sd of each forecast would change. Printing it gives the few answers that matter."""
 
     table: pd.DataFrame
-    """As in the file: forecast, action, name, sd_now, sd_then, ratio and unexplained."""
+    """As in the file: forecast, action, name, sd_now, sd_then, ratio and the rest."""
     picked: list[str]
     """The best set of sites, if one was asked for."""
     notes: list[str]
@@ -60,9 +75,12 @@ class Worth:
             scope = f"the {count:,} forecasts, on average" if count > 1 else answered.iloc[0, 0]
             lines += [f"Change in the sd of {scope}.", ""]
         for overall in (each for each in self._overall if len(each.means)):
-            width = max(map(len, overall.means.index))
+            means = _short(overall.means)
+            width = max(map(len, means.index))
             lines.append(f"{_HEADINGS[overall.action]}:")
-            lines += [f"  {name:<{width}}  {r - 1:+8.1%}" for name, r in overall.means.items()]
+            for name, ratios in means.iterrows():
+                changes = dict.fromkeys(f"{ratio - 1:+7.1%}" for ratio in ratios)
+                lines.append(f"  {name:<{width}}  {' to '.join(changes)}")
             lines.append("")
         if count > 1:
             lines += _best_for_each(answered[answered["action"] == "add"])
@@ -70,11 +88,19 @@ class Worth:
         return "\n".join([*lines, f"Table: {self.csv}", *[f"Page:  {self.page}"] * bool(self.page)])
 
 
+def _short(table: pd.DataFrame) -> pd.DataFrame:
+    short = table.rename(lambda name: name if " + " in name else short_name(name, 60))
+    return short if short.index.is_unique else table
+
+
 def _best_for_each(added: pd.DataFrame) -> list[str]:
     if added.empty:
         return []
     best = added.sort_values("ratio", kind="stable").drop_duplicates("forecast")
-    shown = best.head(_MOST_FORECASTS_PRINTED)[["forecast", "name", "sd_now", "sd_then"]]
+    shown = best.head(_MOST_FORECASTS_PRINTED)[
+        ["forecast", "name", "sd_now", "sd_then", "sd_then_upper"]
+    ]
+    shown = _short(shown.set_index("forecast")).reset_index()
     which = "each forecast" if len(shown) == len(best) else "the forecasts that gain most"
     text = shown.to_string(index=False, float_format="{:.3g}".format)
     return [f"The best measurement for {which}:", text, ""]
@@ -99,4 +125,6 @@ def worth_table(forecasts: pd.DataFrame, effects: list[Effects]) -> tuple[pd.Dat
     table = table.assign(forecast=own.index, **{key: own[key].to_numpy() for key in own})
     table["sd_then"] = table["sd_now"] * table["ratio"]
     columns = ["forecast", "action", "name", "sd_now", "sd_then", "ratio", "unexplained"]
-    return table[columns].reset_index(drop=True), notes
+    upper = _upper(table["ratio"].to_numpy(), table["unexplained"].to_numpy())
+    table["sd_then_upper"] = (table["sd_now"] * upper).where(table["action"].isin(_MEASURED))
+    return table[[*columns, "sd_then_upper"]].reset_index(drop=True), notes

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, in_parts
 from ..forecasts.error import Measured, learn_forecast_error
 from ..forecasts.related_data import Kinship
 from ..inverse.error.model_error import ModelError
@@ -70,7 +70,7 @@ class Uncertainty:
 
     @property
     def missed(self) -> Floats:
-        """The share of each forecast's variance near the posterior that no slope foresees."""
+        """The share of each forecast's variance near the posterior that is not linear."""
         return self._response.missed[self._forecasts]
 
     def rows(self, columns: Ints) -> Ints:
@@ -89,6 +89,27 @@ class Uncertainty:
         variance -= response.beyond[self._forecasts] * (1 - then / now.clip(1e-300)).clip(0, 1)
         return variance.clip(0, self.today.variance), is_exact
 
+    def knowing_each(self, parameters: Ints, most: int) -> tuple[Ints, Floats]:
+        """The `most` of these parameters that matter most to any forecast, and the variances if
+        each alone were known: (those parameters, forecasts)."""
+        explained, today = self._response.explained, self.today
+        cross, variance = explained.with_parameters(), explained.prior.covariance.column_sd() ** 2
+
+        def variances(columns: Ints) -> Floats:
+            return today.knowing_each(cross[:, columns].astype(float), variance[columns])
+
+        if len(parameters) > most:
+            least = [
+                (variances(parameters[part]) / today.variance.clip(1e-300)).min(
+                    axis=1, where=today.variance > 0, initial=1.0
+                )
+                for part in in_parts(len(parameters), 1000)
+            ]
+            parameters = np.sort(
+                parameters[np.argsort(np.concatenate(least), kind="stable")[:most]]
+            )
+        return parameters, variances(parameters)
+
 
 def _refitted(
     matched: Matched, columns: Ints, forecasts: Ints, noise_sd: Floats, seed: int
@@ -99,8 +120,8 @@ def _refitted(
     observed, resolution = np.median(recent, axis=0), noise_sd.copy()
     observed[matched.measured] = data.observed[matched.measured]
     spread = recent[:, forecasts].std(axis=0)
-    is_lively = spread > 1e-12 * np.abs(observed[forecasts])
-    resolution[forecasts] = np.fmin(noise_sd[forecasts], np.where(is_lively, spread, 1.0))
+    varies = spread > 1e-12 * np.abs(observed[forecasts])
+    resolution[forecasts] = np.fmin(noise_sd[forecasts], np.where(varies, spread, 1.0))
     known = replace(data.outputs(columns), observed=observed[columns], noise_sd=resolution[columns])
     surrogate = refit(matched.prior, replace(runs, outputs=runs.outputs[:, columns]), known, seed)
     return response_of(matched.prior, surrogate, matched.measurements.columns)
@@ -125,7 +146,7 @@ def _model_error(matched: Matched) -> ErrorCovariance:
 
 
 def _noise(matched: Matched, sd: Floats) -> ErrorCovariance:
-    """Of all outputs, with the variance of the data that are not believed."""
+    """Of all outputs, with the variance of the outliers."""
     data = matched.data
     is_data = np.isin(np.arange(len(sd)), matched.measured)
     noise = matched.error.noise(len(data.weighted)).take(matched.counted).among(is_data)

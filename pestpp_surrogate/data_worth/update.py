@@ -1,4 +1,4 @@
-"""The variance of forecasts, with one set of measurements more or fewer.
+"""The variance of forecasts with one set of measurements more or fewer, by linear Bayes.
 
     measured = H eta + Z b + white,      eta ~ N(0, S),   b ~ N(0, I)
     forecast = H eta + Z b
@@ -36,11 +36,14 @@ class Joint:
     """All that is or could be measured, one in each row, and the forecasts."""
 
     loadings: Floats
+    """H: (rows, terms)."""
     errors: ErrorCovariance
     forecast_loadings: Floats
+    """(forecasts, terms)"""
     forecast_patterns: scipy.sparse.csr_array
+    """Z: (forecasts, patterns)."""
     covariance: Floats
-    """S."""
+    """S: (terms, terms)."""
 
 
 class Conditioned:
@@ -58,21 +61,21 @@ class Conditioned:
         self._factor = scipy.sparse.linalg.splu(
             precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
-        # The amplitudes by which the errors could imitate each term, and what they cannot imitate.
-        self._imitation = self._solve(patterns.T @ loadings)
-        told = np.vstack([loadings - patterns @ self._imitation, self._imitation])
-        self._told = np.linalg.qr(told, mode="r") if len(told) else told
+        # The regression of each term on the error patterns, and the root of the Schur complement.
+        self._regression = self._solve(patterns.T @ loadings)
+        rest = np.vstack([loadings - patterns @ self._regression, self._regression])
+        self._information_root = np.linalg.qr(rest, mode="r") if len(rest) else rest
         self._root = self._posterior_root(joint.covariance)
 
         seen, self._forecast_unseen = self._split(joint.forecast_patterns)
-        self._forecast_terms = joint.forecast_loadings - seen @ self._imitation
+        self._forecast_terms = joint.forecast_loadings - seen @ self._regression
         self._forecast_amplitudes = self._solve(seen.T.toarray())
         self._error_variance = self._forecast_unseen.power(2).sum(axis=1)
         self._error_variance += (seen * self._forecast_amplitudes.T).sum(axis=1)
 
     @cached_property
     def variance(self) -> Floats:
-        """Of each forecast."""
+        """(forecasts,)"""
         return self.variance_under(self.joint.covariance)
 
     def variance_under(self, covariance: Floats) -> Floats:
@@ -87,6 +90,29 @@ class Conditioned:
     def dropping(self, sets: Sequence[Ints]) -> Floats:
         """The variances without each set of the rows: (sets, forecasts)."""
         return self._changed(sets, -1)
+
+    def knowing_each(self, cross: Floats, variance: Floats) -> Floats:
+        """The variances if one further quantity were known exactly: (quantities, forecasts).
+
+        Args:
+            cross: The prior covariance of eta with each: (terms, quantities).
+            variance: The prior variance of each: (quantities,).
+        """
+        seen, explained = self._whitened @ cross, self._whitened @ self.joint.covariance
+        shared = (cross.T - seen.T @ explained) @ self._forecast_terms.T
+        left = np.maximum(variance - np.sum(seen**2, axis=0), _LEAST_LEFT**2 * variance)
+        return (self.variance - shared**2 / left[:, None]).clip(0)
+
+    @cached_property
+    def _whitened(self) -> Floats:
+        """The data's loadings, in units in which their prior covariance is the identity."""
+        spread = self._information_root @ _root_of(self.joint.covariance)
+        upper = np.linalg.qr(np.vstack([spread.T, np.eye(len(spread))]), mode="r")
+        return (
+            scipy.linalg.solve_triangular(upper, self._information_root, trans="T")
+            if len(upper)
+            else spread
+        )
 
     def _changed(self, sets: Sequence[Ints], sign: int) -> Floats:
         sizes = np.array([len(rows) for rows in sets], int)
@@ -105,12 +131,12 @@ class Conditioned:
         return found
 
     def _blocks(self, sets: Ints) -> tuple[Floats, Floats]:
-        """P and X of each row of `sets`, in units in which W is one."""
+        """P (sets, size, size) and X (sets, size, forecasts), in units in which W is one."""
         (count, size), rows = sets.shape, sets.ravel()
         errors = self.joint.errors.take(rows)
         weights = 1 / np.sqrt(errors.white)[:, None]
         seen, unseen = self._split(scipy.sparse.csr_array(errors.patterns * weights))
-        spread = (self.joint.loadings[rows] * weights - seen @ self._imitation) @ self._root
+        spread = (self.joint.loadings[rows] * weights - seen @ self._regression) @ self._root
         cross = spread @ self._forecast_spread.T + seen @ self._forecast_amplitudes
         cross += (unseen @ self._forecast_unseen.T).toarray()
         spread = spread.reshape(count, size, -1)
@@ -135,9 +161,10 @@ class Conditioned:
 
     def _posterior_root(self, covariance: Floats) -> Floats:
         """Of eta. By QR, since sharp data make the precision too stiff to factor."""
-        size, axes = np.linalg.eigh(covariance)
-        root = axes * np.sqrt(size.clip(0))
-        upper = np.linalg.qr(np.vstack([self._told @ root, np.eye(len(root))]), mode="r")
+        root = _root_of(covariance)
+        upper = np.linalg.qr(
+            np.vstack([self._information_root @ root, np.eye(len(root))]), mode="r"
+        )
         return scipy.linalg.solve_triangular(upper, root.T, trans="T").T
 
     def _solve(self, columns: Floats) -> Floats:
@@ -148,3 +175,8 @@ class Conditioned:
     ) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """The patterns that reach the data, and the others."""
         return patterns[:, self._is_seen], patterns[:, ~self._is_seen]
+
+
+def _root_of(covariance: Floats) -> Floats:
+    size, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(size.clip(0))

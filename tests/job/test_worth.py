@@ -13,6 +13,8 @@ from toy import Toy, decaying, matrix_text
 from pestpp_surrogate import InputError, worth
 from pestpp_surrogate.data_worth import command as data_worth
 from pestpp_surrogate.data_worth import table as worth_table
+from pestpp_surrogate.data_worth.choices import Outputs, candidates
+from pestpp_surrogate.pest.observations import Observations
 
 NOISE = 0.3
 
@@ -74,6 +76,7 @@ def test_all_actions_are_exact_on_a_linear_model(matched):
         ("know", "k"): exact_sd(matched, data, range(5)),
         ("know", "s"): exact_sd(matched, data, range(5, 8)),
     }
+    expected |= {("parameter", f"p{at}"): exact_sd(matched, data, [at]) for at in range(8)}
     pairs = {a + b: exact_sd(matched, data + sites[a] + sites[b]) for a, b in ("bc", "bd", "cd")}
     now = exact_sd(matched, data)
     best = min(pairs, key=lambda pair: np.mean(pairs[pair] / now))
@@ -98,6 +101,51 @@ def test_an_output_or_a_forecast_is_measured_if_it_is_named(matched):
         np.testing.assert_allclose(found.loc["add", name], expected, atol=0.01)
 
 
+def test_a_window_of_time_keeps_to_its_readings(matched):
+    found, data = ratios(worth(matched.path, add=["c@2..", "@..1", "D@1..2"])), [0, 1, 2, 3]
+    windows = {"c@2..": [6], "c@..1": [5], "d@..1": [7], "d@1..2": [7, 8]}
+    assert set(found.loc["add"].index) == set(windows)
+    for name, rows in windows.items():
+        expected = exact_sd(matched, data + rows) / exact_sd(matched, data)
+        np.testing.assert_allclose(found.loc["add", name], expected, atol=0.01)
+
+
+def test_a_window_of_dates_holds_all_of_its_last_day():
+    stamps = ["2024-05-31", "2024-06-01", "2024-06-30 18:00", "2024-07-01", "12"]
+    table = pd.DataFrame({"time": stamps, "obgnme": list("aaaab")}, list("vwxyz"))
+    outputs = Outputs(Observations(table, []), table["obgnme"].to_numpy())
+    found = candidates(outputs, np.ones(5, bool), np.zeros(5, bool), ["*@2024-06-01..2024-06-30"])
+    assert {name: list(at) for name, at in found.items()} == {"a@2024-06-01..2024-06-30": [1, 2]}
+
+
+def test_with_too_many_parameters_those_that_matter_most_are_kept(matched, monkeypatch):
+    whole = ratios(worth(matched.path)).loc["parameter"]
+    monkeypatch.setattr(data_worth, "_MOST_PAIRS", 60)
+    kept = ratios(worth(matched.path)).loc["parameter"]
+    pd.testing.assert_frame_equal(
+        kept, whole.loc[whole.min(axis=1).nsmallest(3).index].sort_index()
+    )
+
+
+def test_the_range_allows_for_what_new_data_cannot_narrow(toy):
+    def model(x):
+        """A third of the forecast's posterior variance is erratic, and no output shares it."""
+        outputs = toy.matrix @ x.to_numpy()
+        return np.r_[outputs[:5], outputs[6], outputs[6] + erratic * np.sin(1e4 * x.iloc[0])]
+
+    toy.obs.loc["o5", "weight"] = 0.0
+    toy.write()
+    rows = toy.matrix[:5]
+    left = np.linalg.inv(np.eye(4) + rows.T @ rows / NOISE**2)
+    erratic = np.sqrt(toy.matrix[6] @ left @ toy.matrix[6])
+    toy.run_function(model, budget=100)
+    table = worth(toy.path, forecasts="forecast", add="o5", noise=1e-3).table.set_index("action")
+    added = table.loc["add"]
+    assert added["sd_then"] <= added["sd_then_upper"] < added["sd_now"]
+    assert 0.7 * added["sd_then"] < erratic / np.sqrt(2) < added["sd_then_upper"]
+    assert table.drop("add")["sd_then_upper"].isna().all()
+
+
 def test_a_long_table_keeps_the_largest_effects(matched, monkeypatch):
     whole = worth(matched.path).table
     monkeypatch.setattr(worth_table, "_MOST_ROWS", 2)
@@ -111,6 +159,11 @@ def test_a_long_table_keeps_the_largest_effects(matched, monkeypatch):
     [
         ({"forecasts": "nowhere"}, "no observation, group or site has this name: nowhere"),
         ({"add": "a"}, "data already: a"),
+        ({"add": "c@3..4"}, r"has a time in that window. Their times are 1\.\.2"),
+        ({"add": "c@2024-01-01.."}, "has a time in that window"),
+        ({"add": "flux@1.."}, "They have no times"),
+        ({"add": "c@june.."}, "'june' is no time"),
+        ({"add": "b@1..2"}, "data already: b@1..2"),
         ({"add": "flow"}, "use --noise SD"),
         ({"noise": float("nan")}, "above zero"),
         ({"pick": 0}, "1 or more"),
