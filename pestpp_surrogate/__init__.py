@@ -6,29 +6,35 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, SurrogateError
 
 if TYPE_CHECKING:
-    from .api import Result, run, scenario, worth
+    from .api import Result, ScenarioResult, maps, run, scenario, setup_opt, worth
     from .data_worth.table import Worth
     from .emulation import Posterior, Surrogate
+    from .job.maps import Maps
     from .report.comparison import Comparison, compare
 
 __version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "InputError",
+    "Maps",
     "Posterior",
     "Result",
+    "ScenarioResult",
     "Surrogate",
     "SurrogateError",
     "Worth",
     "compare",
+    "maps",
     "run",
     "scenario",
+    "setup_opt",
     "worth",
 ]
 
 _HOMES = {
-    ".api": ("Result", "run", "scenario", "worth"),
+    ".api": ("Result", "ScenarioResult", "maps", "run", "scenario", "setup_opt", "worth"),
     ".emulation": ("Posterior", "Surrogate"),
+    ".job.maps": ("Maps",),
     ".report.comparison": ("Comparison", "compare"),
     ".data_worth.table": ("Worth",),
 }

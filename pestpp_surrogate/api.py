@@ -1,4 +1,4 @@
-"""The main job, scenarios and the worth of data, from Python."""
+"""The main job and the commands that follow it, from Python."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -16,6 +16,8 @@ from .data_worth.table import Worth
 from .errors import InputError
 from .forecasts.table import ForecastEnsemble, forecasts_text
 from .job.history_match import run_job
+from .job.maps import Maps, check_setting, make_maps, maps_after_job
+from .job.opt_setup import OptProblem, write_opt_setup
 from .job.result_files import phi_of
 from .job.scenario import run_scenario
 from .pest.control import ControlFile
@@ -101,6 +103,7 @@ def run(
     verify: int | None = None,
     reuse: bool | str | os.PathLike[str] | None = None,
     limits: dict[str, dict[str, float]] | None = None,
+    arrays: list[str] | None = None,
     validation: list[str] | None = None,
     missing_values: list[float] | None = None,
     measurements: dict[str, dict[str, float]] | None = None,
@@ -142,6 +145,7 @@ def run(
         verify: Up to this many more runs, of realizations that lack real output.
         reuse: Also train on the output of pestpp-ies; or its folder.
         limits: A `lowest` value, a `highest` or both, by forecast or group.
+        arrays: MODFLOW 6 input arrays to map at the end, by variable or file; see `maps`.
         validation: Zero-weight observations or groups whose `obsval` was measured.
         missing_values: Numbers that stand for a dry cell or a gap.
         measurements: The `value` and `sd` of parameters that were measured directly.
@@ -179,7 +183,9 @@ def run(
         settings["reuse"] = str(Path(settings["reuse"]).absolute())
     given = None if prior is None else as_table(prior, "the given ensemble")
     case = load_case(Sources(control_path(named), settings, in_memory, given, model))
+    check_setting(case)
     finished = run_job(case)
+    maps_after_job(case)
 
     control, ensemble = case.control, finished.ensemble
     owner = in_memory or as_pst(control.parameters, control.observations)
@@ -218,21 +224,88 @@ def run(
     )
 
 
+class ScenarioResult(pyemu.ObservationEnsemble):
+    """The real output of a scenario's runs that ended well, and what follows from it."""
+
+    bands: pd.DataFrame | None = None
+    """As `Result.bands`, of all the scenario's outputs. None if there is no finished job."""
+    change: pd.DataFrame | None = None
+    """Scenario minus base, for the realizations and outputs of which both have real runs."""
+    change_bands: pd.DataFrame | None = None
+    """The mean, sd and 95% band of each output's change, and the chances of `change_limits`."""
+    decisions: pd.Series | None = None
+    """The answer of pestpp-opt, if the scenario is a set-up from `setup_opt`."""
+
+
 def scenario(
     pst: str | os.PathLike[str],
     other: str | os.PathLike[str],
     ensemble: "str | os.PathLike[str] | pyemu.ParameterEnsemble | pd.DataFrame | None" = None,
+    *,
+    reals: int | None = None,
+    workers: int | None = None,
+    limits: dict[str, dict[str, float]] | None = None,
+    change_limits: dict[str, dict[str, float]] | None = None,
     **settings: Any,
-) -> pyemu.ObservationEnsemble:
+) -> ScenarioResult:
     """Runs the posterior of `pst`, or `ensemble`, through the control file `other`.
 
-    Returns the real output of the runs that ended well. `settings` may hold `reals`, `workers`,
-    `scheduler`, `sweep` and `model_changed`.
+    Args:
+        reals: Run only this many of the first realizations.
+        workers: Parallel runs on this machine.
+        limits: A `lowest` value, a `highest` or both, by output or group.
+        change_limits: The same for the change, which is the scenario minus the first case.
+        **settings: Others on how the model runs, such as `scheduler` or `model_changed`.
     """
+    settings |= {key: value for key, value in locals().items() if key in Settings.model_fields}
     if not (ensemble is None or isinstance(ensemble, str | os.PathLike)):
         ensemble = as_table(ensemble, "the given ensemble")
-    control, outputs = run_scenario(pst, other, ensemble, settings)
-    return pyemu.ObservationEnsemble(as_pst(control.parameters, control.observations), outputs)
+    runs = run_scenario(pst, other, ensemble, settings)
+    owner = as_pst(runs.control.parameters, runs.control.observations)
+    result = ScenarioResult(owner, runs.outputs)
+    if runs.forecasts:
+        result.bands = runs.forecasts.table(list(runs.forecasts.names), runs.limits)
+    result.change, result.change_bands = runs.change, runs.change_bands
+    result.decisions = runs.decisions
+    return result
+
+
+def setup_opt(
+    pst: str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    *,
+    decisions: str | Iterable[str],
+    risk: float,
+    minimize: bool = False,
+    scenario: str | os.PathLike[str] | None = None,
+    limits: dict[str, dict[str, float]] | None = None,
+) -> Path:
+    """Writes a set-up for pestpp-opt from a finished job, and returns its control file. It runs
+    nothing. Once pestpp-opt has run, `scenario(pst, that file)` confirms its answer.
+
+    Args:
+        pst: The job's control file.
+        folder: A new folder, which gets a copy of the model.
+        decisions: Parameters or groups; `*` is a wildcard. Their bounds hold.
+        risk: As `opt_risk`: the chance that each limit is kept, such as 0.9.
+        minimize: Seek the least sum of the decision variables, not the largest.
+        scenario: A control file that `scenario` has run, to take in place of `pst`.
+        limits: The constraints, in place of the setting of that name.
+    """
+    problem = OptProblem(_words(decisions), risk, minimize)
+    return write_opt_setup(pst, Path(folder), problem, scenario, limits)
+
+
+def maps(pst: str | os.PathLike[str], *, arrays: str | Iterable[str] | None = None) -> Maps:
+    """Maps the MODFLOW 6 input arrays of a finished job's posterior, and writes them into the
+    folder `CASE_kldnn.maps`. The model is not run.
+
+    Args:
+        pst: The control file.
+        arrays: Variables such as "k", or files; `*` is a wildcard. Default: the setting of that
+            name, or else all that parameters write and that belong to no stress period.
+    """
+    return make_maps(control_path(pst), _words(arrays))
 
 
 def worth(
@@ -244,13 +317,13 @@ def worth(
     pick: int | None = None,
 ) -> Worth:
     """Tells how the sd of each forecast would change with more data, with fewer, or with a known
-    parameter group. It needs a finished job, runs nothing, and writes `CASE_kldnn.worth.csv`.
+    parameter or group. It needs a finished job, runs nothing, and writes `CASE_kldnn.worth.csv`.
 
     Args:
         pst: The control file.
         forecasts: Observations, groups or sites; `*` is a wildcard. Default: those of `pst`.
-        add: What could be measured, named likewise. Default: every zero-weight output that is no
-            forecast, by site.
+        add: What could be measured, named likewise; `NAME@FIRST..LAST` keeps to those times.
+            Default: every zero-weight output that is no forecast, by site.
         noise: The sd of new measurements with no `standard_deviation` and no data of their kind.
         pick: Also find the best set of this many sites.
 

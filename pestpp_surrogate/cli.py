@@ -167,12 +167,14 @@ def commands() -> None:
 def run(case: str, **flags: Any) -> None:
     """The main job; the word 'run' may be left out."""
     from .job.history_match import preview, run_job
+    from .job.maps import maps_after_job
 
     loaded = _load(case, flags)
     if loaded.control.options.flag("debug_parse_only"):
         click.echo(f"{preview(loaded)}\n\ndebug_parse_only is set, so nothing is run.")
     else:
         run_job(loaded, show_bar=True)
+        maps_after_job(loaded)
 
 
 @commands.command()
@@ -239,10 +241,58 @@ def compare(case: str, truth: tuple[str, ...], truth_row: str | None, ies: str |
     "--reals", type=click.IntRange(2), metavar="N", help="Run only the first N realizations."
 )
 def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
-    """Run the posterior through another control file."""
+    """Run the posterior through another control file, and give the change."""
     from .job.scenario import run_scenario
 
     run_scenario(case, other, ensemble, flags, show_bar=True)
+
+
+@commands.command()
+@_CASE
+@click.option(
+    "--array",
+    "arrays",
+    multiple=True,
+    metavar="NAME",
+    help="A variable such as k, or a file; may be repeated. Default: the setting 'arrays', or "
+    "else all aquifer properties that parameters write.",
+)
+def maps(case: str, arrays: tuple[str, ...]) -> None:
+    """Map the posterior's MODFLOW 6 arrays, after a job. Runs nothing."""
+    from .job.maps import make_maps
+    from .text import control_path
+
+    click.echo(make_maps(control_path(case), arrays))
+
+
+@commands.command("setup-opt")
+@_with([_CASE, click.argument("folder", type=click.Path(path_type=Path))])
+@click.option(
+    "--decision",
+    "decisions",
+    multiple=True,
+    required=True,
+    metavar="NAME",
+    help="A parameter or group to decide on, within its bounds; may be repeated.",
+)
+@click.option(
+    "--risk",
+    type=float,
+    required=True,
+    help="As opt_risk: the chance that each limit is kept, such as 0.9.",
+)
+@click.option("--minimize", is_flag=True, help="Seek the least sum of them, not the largest.")
+@click.option(
+    "--scenario",
+    "other",
+    metavar="SCENARIO.pst",
+    help="Take this model, which the command scenario has run, in place of CASE.pst.",
+)
+def setup_opt(case: str, folder: Path, other: str | None, **flags: Any) -> None:
+    """Write a set-up for pestpp-opt in a new FOLDER, after a job. Runs nothing."""
+    from .job.opt_setup import OptProblem, write_opt_setup
+
+    write_opt_setup(case, folder, OptProblem(**flags), other)
 
 
 @commands.command()
@@ -258,7 +308,8 @@ def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
     "--add",
     multiple=True,
     metavar="NAME",
-    help="What could be measured, named likewise. Default: all zero-weight outputs but forecasts.",
+    help="What could be measured, named likewise; NAME@FIRST..LAST keeps to those times. "
+    "Default: all zero-weight outputs but forecasts.",
 )
 @click.option(
     "--noise",
@@ -299,11 +350,14 @@ def init(case: str) -> None:
 
 def _load(case: str, flags: dict[str, Any]) -> Any:
     from .case.reading import Sources, load_case
+    from .job.maps import check_setting
     from .text import control_path
 
     if flags["reuse"] not in (None, "."):
         flags["reuse"] = str(Path(flags["reuse"]).absolute())
-    return load_case(Sources(control_path(case), flags))
+    loaded = load_case(Sources(control_path(case), flags))
+    check_setting(loaded)
+    return loaded
 
 
 class _Screen(logging.Handler):

@@ -105,6 +105,8 @@ class Settings(_Strict):
     missing_values: list[float] = []
     validation: list[str] = []
     limits: dict[str, Limit] = {}
+    change_limits: dict[str, Limit] = {}
+    arrays: list[str] = []
     paper: PaperSettings = PaperSettings()
 
     @field_validator("allow")

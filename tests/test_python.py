@@ -52,7 +52,7 @@ def test_faulty_arguments_are_explained(toy):
 
 def test_help_shows_every_setting_of_a_job_with_its_meaning():
     keywords = inspect.signature(pestpp_surrogate.run).parameters
-    for name in Settings.model_fields:
+    for name in set(Settings.model_fields) - {"change_limits"}:  # That is a scenario's.
         assert keywords[name].default is None
         assert f" {name}: " in pestpp_surrogate.run.__doc__
 

@@ -22,7 +22,7 @@ FEWEST_REAL = 10
 
 @dataclass(frozen=True)
 class Simulated:
-    """Outputs of realizations, with NaN for missing values."""
+    """Outputs as (realizations, outputs), with NaN for missing values."""
 
     labels: list[str]
     outputs: Floats
@@ -39,12 +39,20 @@ class Wanted:
 
 
 def forecast_ensemble(
-    posterior: Simulated, others: Floats, wanted: Wanted, data: Data, error: ModelError, seed: int
+    posterior: Simulated,
+    others: Floats,
+    wanted: Wanted,
+    data: Data,
+    error: ModelError,
+    seed: int,
+    repeats: int | None = None,
 ) -> tuple[ForecastEnsemble, Floats]:
-    """Also the sd of the model's error at every output. `others` are runs that vary more than the
-    posterior's do; they show which outputs move together, and which keep their sign."""
+    """Also the sd of the model's error: (outputs,). `others` are runs that vary more than the
+    posterior's do, (runs, outputs); they show which outputs move together, and which keep their
+    sign. `repeats` overrules how often each run appears."""
     runs, columns, weighted = posterior.outputs, wanted.columns, data.weighted
-    repeats = max(min(-(-_ROWS // len(runs)), _MOST_VALUES // max(runs[:, columns].size, 1)), 1)
+    most = _MOST_VALUES // max(runs[:, columns].size, 1)
+    repeats = repeats or max(min(-(-_ROWS // len(runs)), most), 1)
     kin = kinship_of(data.layout, others, np.isfinite(data.sd))
     rng, plain = np.random.default_rng([seed, 9]), np.tile(runs[:, columns], (repeats, 1))
     rows = plain
@@ -64,10 +72,7 @@ def forecast_ensemble(
     if stated.any():
         rows = rows + stated * rng.standard_normal(rows.shape)
     if rows is not plain:
-        seen = np.vstack([others[:, columns], runs[:, columns]])
-        rows = keep_signs(
-            rows, plain, np.any(seen > 0, axis=0).astype(float) - np.any(seen < 0, axis=0)
-        )
+        rows = keep_signs(rows, plain, one_sign(np.vstack([others[:, columns], runs[:, columns]])))
     ensemble = ForecastEnsemble(
         labels=[f"{label}_e{repeat}" for repeat in range(repeats) for label in posterior.labels],
         names=wanted.names,
@@ -78,3 +83,8 @@ def forecast_ensemble(
         unsupported=list(dict.fromkeys(wanted.groups[kin.nearest[columns] >= 0])),
     )
     return ensemble, sd
+
+
+def one_sign(values: Floats) -> Floats:
+    """By column of (rows, outputs): 1 if it is never negative, -1 if never positive, else 0."""
+    return np.any(values > 0, axis=0).astype(float) - np.any(values < 0, axis=0)

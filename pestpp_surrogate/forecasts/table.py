@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..errors import some
 from ..report.band import band
 from ..report.field_maps import short_name
 from ..settings import Limit
 
 _WITH_ERROR = " with model error"
+_MOST_CHANCES = 10
+"""On the screen."""
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,9 @@ class ForecastEnsemble:
     labels: list[str]
     names: pd.Index
     rows: Floats
-    """Whole repeats of the runs, with the model's error."""
+    """Whole repeats of the runs, with the model's error: (repeats * runs, names)."""
     runs: Floats
+    """(runs, names)"""
     is_real: bool
     """False if too few realizations were run, and the surrogate stands in for the model."""
     has_error: bool
@@ -54,13 +57,20 @@ class ForecastEnsemble:
         for end, side in (("lowest", "below"), ("highest", "above")):
             limit = np.array([getattr(limits.get(name), end, None) for name in names], float)
             if np.isfinite(limit).any():
-                # A cell that has fallen dry has fallen below any limit.
-                is_past = ~(rows >= limit) if end == "lowest" else rows > limit
+                is_past = _is_past(rows, limit, end)
                 chance, error = _chance(is_past.reshape(-1, count, len(names)).mean(axis=0))
                 found[end] = limit
                 found[f"chance {side} {end}"] = np.where(np.isnan(limit), np.nan, chance)
                 found[f"sampling error {side}"] = np.where(np.isnan(limit), np.nan, error)
         return pd.DataFrame(found, names)
+
+    def chance_of_any(self, table: pd.DataFrame) -> tuple[float, float]:
+        """That one or more of the limits in `table` are passed, and its sampling error."""
+        rows = self.rows[:, self.names.get_indexer(table.index)]
+        ends = [end for end in ("lowest", "highest") if end in table]
+        is_past = np.any([_is_past(rows, table[end].to_numpy(), end) for end in ends], axis=(0, 2))
+        chance, error = _chance(is_past.reshape(-1, len(self.runs), 1).mean(axis=0))
+        return float(chance[0]), float(error[0])
 
     def sentences(self, file: str) -> list[str]:
         if not len(self.names):
@@ -80,14 +90,25 @@ class ForecastEnsemble:
         return found
 
 
+def of_runs_alone(table: pd.DataFrame) -> pd.DataFrame:
+    return table.loc[:, ~table.columns.str.endswith(_WITH_ERROR)]
+
+
+def _is_past(rows: Floats, limit: Floats, end: str) -> Mask:
+    """A cell that has fallen dry has fallen below any limit. A `limit` of NaN is none."""
+    return (~(rows >= limit) if end == "lowest" else rows > limit) & ~np.isnan(limit)
+
+
 def _chance(by_run: Floats) -> tuple[Floats, Floats]:
-    """The mean over the runs, and its standard error. One run on either side is added to that, so
-    that a limit which no run passes does not look certain."""
+    """The mean of (runs, limits) over the runs, and its standard error. One run on either side is
+    added to that (Laplace's rule), so that a limit which no run passes does not look certain."""
     padded = np.vstack([by_run, np.zeros(by_run.shape[1]), np.ones(by_run.shape[1])])
     return by_run.mean(axis=0), padded.std(axis=0) / np.sqrt(len(padded))
 
 
-def forecasts_text(ensemble: ForecastEnsemble, table: pd.DataFrame) -> str:
+def forecasts_text(
+    ensemble: ForecastEnsemble, table: pd.DataFrame, heading: str = "", of: str = ""
+) -> str:
     """For the screen: the statistics that carry the model's error, if it has one."""
     columns = {f"{key}{_WITH_ERROR}": key for key in ("mean", "std", "2.5%", "97.5%")}
     shown = table[["count", *columns]].rename(columns=columns)
@@ -97,12 +118,22 @@ def forecasts_text(ensemble: ForecastEnsemble, table: pd.DataFrame) -> str:
     short = shown.rename(lambda name: short_name(name, 40))
     shown = short if short.index.is_unique else shown
     source = ensemble.source + " plus the model's error" * ensemble.has_error
-    lines = [f"Forecasts, from {source}:"]
+    lines = [heading or f"Forecasts, from {source}:"]
     lines.append(shown.to_string(float_format="{:.5g}".format, na_rep="-", max_rows=40))
-    for end, side in (("lowest", "below"), ("highest", "above")):
-        for name, row in table.dropna(subset=end).head(40).iterrows() if end in table else []:
-            lines.append(
-                f"Chance that {name} is {side} {row[end]:g}: {row[f'chance {side} {end}']:.0%} "
-                f"(sampling error {row[f'sampling error {side}']:.0%})"
-            )
+    chances = [
+        (name, side, row[end], row[f"chance {side} {end}"], row[f"sampling error {side}"])
+        for end, side in (("lowest", "below"), ("highest", "above"))
+        if end in table
+        for name, row in table.dropna(subset=end).iterrows()
+    ]
+    chances.sort(key=lambda found: -found[3])
+    lines += [
+        f"Chance that {of}{name} is {side} {limit:g}: {chance:.0%} (sampling error {error:.0%})"
+        for name, side, limit, chance, error in chances[:_MOST_CHANCES]
+    ]
+    if len(chances) > _MOST_CHANCES:
+        lines.append(f"These are the {_MOST_CHANCES} largest of {len(chances):,} chances.")
+    if len(chances) > 1:
+        chance, error = ensemble.chance_of_any(table)
+        lines.append(f"Chance of passing any limit: {chance:.0%} (sampling error {error:.0%})")
     return "\n".join(lines)

@@ -1,27 +1,48 @@
 """Runs a posterior through another control file with the same parameters."""
 
+import glob
 import logging
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats, Ints
 from ..case.simulator import Simulator
-from ..errors import Faults, InputError, SurrogateError
+from ..errors import Faults, SurrogateError, noted
+from ..forecasts.table import ForecastEnsemble
 from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import read_ensemble, write_ensemble
+from ..pest.parameters import Parameters
 from ..pest.prior import parameter_rows
-from ..pest.result_sets import ensemble_files, is_unfinished, refuse_replaced
+from ..report.flags import without_flagged_outputs
+from ..report.record import facts
+from ..runs.manager import RunManager
 from ..runs.model_run.model import load_model
 from ..runs.store.fingerprint import digest
-from ..settings import ours, read_settings
+from ..settings import Limit, Settings, ours, read_settings
 from ..text import control_path
-from .scenario_forecasts import limits_of, report_forecasts
+from .opt_answer import plain_control, read_answer
+from .posterior_files import PosteriorFiles, needed_posterior, read_posterior
+from .scenario_change import change_limits_of, report_change
+from .scenario_forecasts import limits_of, report_forecasts, scenario_ensemble
 from .session import open_session
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ScenarioRuns:
+    control: ControlFile
+    outputs: pd.DataFrame
+    forecasts: ForecastEnsemble | None
+    limits: dict[str, Limit]
+    change: pd.DataFrame | None
+    change_bands: pd.DataFrame | None
+    decisions: pd.Series | None
 
 
 def run_scenario(
@@ -30,75 +51,125 @@ def run_scenario(
     ensemble: str | os.PathLike[str] | pd.DataFrame | None,
     overrides: dict[str, Any],
     show_bar: bool = False,
-) -> tuple[ControlFile, pd.DataFrame]:
-    """Writes `OTHER_kldnn.scenario.par.csv` and `.obs.csv`, and returns the outputs."""
-    faults, path = Faults(), control_path(case)
+) -> ScenarioRuns:
+    """Writes `OTHER_kldnn.scenario.*` and, beside the `case`, the change."""
+    faults, path, named = Faults(), control_path(case), control_path(other)
+    answer = read_answer(named)
+    if answer and overrides.get("limits") is None:
+        overrides = overrides | {"limits": answer.limits}
     # A scenario needs no data, so it may well have no weights.
-    control = read_control(control_path(other), faults, needs_data=False)
+    control = read_control(plain_control(named), faults, needs_data=False)
     settings, model = read_settings(control.path, overrides), load_model(control, faults)
-    table, source = _posterior(path, ensemble)
+    if answer:  # What pestpp-opt writes beside the model is no part of that.
+        written = f"{glob.escape(named.stem)}.*"
+        settings = settings.model_copy(update={"ignore": [*settings.ignore, written]})
+    job, table, source = _realizations(
+        path, answer.stack if answer and ensemble is None else ensemble
+    )
     table = table.head(overrides.get("reals") or len(table))
-    # The scenario's own fixed values hold, unless the posterior varies them.
-    fixed = control.parameters.names[control.parameters.where("fixed")].intersection(table.columns)
-    steady = fixed[np.ptp(table[fixed].to_numpy(), axis=0) == 0]
+    decisions = answer.decisions if answer else pd.Series(dtype=float)
     with faults.gathering():
-        rows = parameter_rows(control.parameters, table.drop(columns=steady), source)
-    varying = np.r_[
-        control.parameters.adjustable,
-        control.parameters.names.get_indexer(fixed.difference(steady)),
-    ]
+        limits = limits_of(control, settings.limits)
+    with faults.gathering():
+        change_limits = change_limits_of(control, settings, job)
+    varying = _varying(control.parameters, table, decisions)
+    with faults.gathering():
+        rows = _rows(control.parameters, table, varying, decisions, source)
     simulator = Simulator(control, settings, model, control.parameters, varying, [])
     simulator.check(faults)
-    with faults.gathering():
-        limits_of(control, settings)
     faults.stop_if_any()
 
-    labels = list(table.index)
+    given = pd.DataFrame(rows, table.index, control.parameters.names)
     with open_session(simulator, 0, show_bar) as manager:
-        manager.begin(f"scenario-{digest(labels, rows)[:16]}", settings.model_changed)
-        for note in simulator.notes():
+        manager.begin(f"scenario-{digest(list(table.index), rows)[:16]}", settings.model_changed)
+        overruled = control.parameters.names[
+            np.intersect1d(varying, control.parameters.where("fixed"))
+        ]
+        for note in simulator.notes() + noted(
+            "Fixed parameters that vary in the ensemble, whose values there are used",
+            overruled.difference(decisions.index),
+            "To set them, give them one value in a file for --ensemble.",
+        ):
             log.info("Note: %s", note)
-        log.info(
-            "Running %d realizations of %s through %s.", len(labels), source, control.path.name
-        )
-        runs = manager.run(labels, rows, 0, len(labels) * manager.rules.attempts, in_budget=False)
-        found = {
-            label: run.outputs
-            for label, run in zip(labels, runs, strict=True)
-            if run and run.outputs is not None
-        }
-        if not found:
-            raise SurrogateError("every run of the scenario failed. The log gives the reasons.")
-        outputs = pd.DataFrame(
-            np.array(list(found.values())), list(found), control.observations.names
-        )
-        write_ensemble(
-            ours(control.path, ".scenario.par.csv"), labels, control.parameters.names, rows
-        )
-        target = ours(control.path, ".scenario.obs.csv")
-        write_ensemble(target, list(found), outputs.columns, outputs.to_numpy())
-        log.info(
-            "%d runs launched; the real output of %d realizations is in %s.",
-            manager.launched,
-            len(found),
-            target,
-        )
-        given = pd.DataFrame(rows, labels, control.parameters.names)
-        report_forecasts(path, control, settings, given.loc[outputs.index], outputs)
-    return control, outputs
+        if answer:
+            chosen = ", ".join(f"{name} = {value:.6g}" for name, value in decisions.items())
+            log.info("%s", facts({"The answer of pestpp-opt": chosen}))
+        log.info("Running %d realizations of %s through %s.", len(table), source, control.path.name)
+        outputs = _run(manager, control, given)
 
-
-def _posterior(
-    path: Path, given: str | os.PathLike[str] | pd.DataFrame | None
-) -> tuple[pd.DataFrame, str]:
-    if isinstance(given, pd.DataFrame):
-        return given, "the given ensemble"
-    if given is None:
-        refuse_replaced(path)
-        files = ensemble_files(ours(path), "par")
-        if max(files, default=0) == 0 or is_unfinished(path):
-            raise InputError(
-                f"{path}: has no posterior yet. Run the main job to its end, or give --ensemble."
+        real = _without_flags(outputs, control, settings)
+        base = pd.DataFrame()
+        if job is not None:
+            paired = job.paired(
+                table.loc[real.index].drop(columns=decisions.index, errors="ignore")
             )
-        given = files[max(files)]
-    return read_ensemble(Path(given)), Path(given).name
+            base = _without_flags(job.outputs, control, settings).loc[paired]
+        forecasts = scenario_ensemble(path, control, settings, given, real, job, base)
+        stated = report_forecasts(control, forecasts, limits)
+        change, bands = report_change(path, control, real, base, change_limits, stated)
+        if answer:
+            log.info("\n%s", facts({"Verdict": answer.verdict(stated, named)}))
+    return ScenarioRuns(
+        control, outputs, forecasts, limits, change, bands, answer.decisions if answer else None
+    )
+
+
+def _realizations(
+    case: Path, given: str | os.PathLike[str] | pd.DataFrame | None
+) -> tuple[PosteriorFiles | None, pd.DataFrame, str]:
+    """The job's posterior if there is one, the ensemble to run, and what to call that."""
+    if given is None:
+        job = needed_posterior(case, ", or give --ensemble")
+        return job, job.parameters, job.path.name
+    if isinstance(given, pd.DataFrame):
+        return read_posterior(case), given, "the given ensemble"
+    return read_posterior(case), read_ensemble(Path(given)), Path(given).name
+
+
+def _varying(parameters: Parameters, table: pd.DataFrame, decisions: pd.Series) -> Ints:
+    """The parameters that do not take the scenario's own fixed values."""
+    fixed = parameters.names[parameters.where("fixed")]
+    listed = fixed.intersection(table.columns)
+    varied = listed[np.ptp(table[listed].to_numpy(), axis=0) > 0]
+    overruled = varied.union(fixed.intersection(decisions.index))
+    return np.r_[parameters.adjustable, parameters.names.get_indexer(overruled)]
+
+
+def _rows(
+    parameters: Parameters, table: pd.DataFrame, varying: Ints, decisions: pd.Series, source: str
+) -> Floats:
+    """Native values: (realizations, parameters)."""
+    used = table.columns.intersection(parameters.names[varying]).difference(decisions.index)
+    decided = pd.DataFrame(decisions.to_dict(), table.index)
+    return parameter_rows(parameters, pd.concat([table[used], decided], axis=1), source)
+
+
+def _run(manager: RunManager, control: ControlFile, given: pd.DataFrame) -> pd.DataFrame:
+    labels, rows = list(given.index), given.to_numpy().copy(order="C")
+    runs = manager.run(labels, rows, 0, len(labels) * manager.rules.attempts, in_budget=False)
+    found = {
+        label: run.outputs
+        for label, run in zip(labels, runs, strict=True)
+        if run and run.outputs is not None
+    }
+    if not found:
+        raise SurrogateError("every run of the scenario failed. The log gives the reasons.")
+    outputs = pd.DataFrame(np.array(list(found.values())), list(found), control.observations.names)
+    write_ensemble(ours(control.path, ".scenario.par.csv"), labels, given.columns, rows)
+    target = ours(control.path, ".scenario.obs.csv")
+    write_ensemble(target, list(found), outputs.columns, outputs.to_numpy())
+    log.info(
+        "%d runs launched; the real output of %d realizations is in %s.",
+        manager.launched,
+        len(found),
+        target,
+    )
+    return outputs
+
+
+def _without_flags(outputs: pd.DataFrame, control: ControlFile, settings: Settings) -> pd.DataFrame:
+    """Of the scenario's outputs, with NaN for dry cells and the like."""
+    outputs = outputs[control.observations.names.intersection(outputs.columns, sort=False)]
+    obsval = control.observations.table["obsval"][outputs.columns].to_numpy(float)
+    values = without_flagged_outputs(outputs.to_numpy(float), obsval, settings.missing_values)
+    return pd.DataFrame(values, outputs.index, outputs.columns)

@@ -11,84 +11,93 @@ from ..arrays import Floats
 from ..case.to_arrays import layout_of, limits_by_name
 from ..cores import serial_algebra
 from ..forecasts.ensemble import Simulated, Wanted, forecast_ensemble
-from ..forecasts.table import forecasts_text
+from ..forecasts.pairing import with_errors_of_job
+from ..forecasts.table import ForecastEnsemble, forecasts_text
 from ..inverse.problem import Data
 from ..pest.control import ControlFile, forecast_names
-from ..pest.ensembles import read_ensemble, write_ensemble
+from ..pest.ensembles import write_ensemble
 from ..pest.observations import Observations
 from ..pest.prior import parameter_rows
-from ..pest.result_sets import ensemble_files
 from ..report.flags import without_flagged_outputs
 from ..report.record import facts
 from ..settings import Limit, Settings, ours
 from ..stored.surrogate import Saved, read_surrogate
+from .posterior_files import PosteriorFiles
 from .standalone import space_of
 
 log = logging.getLogger(__name__)
 
 
-def limits_of(other: ControlFile, settings: Settings) -> dict[str, Limit]:
-    """Every output of a scenario is a forecast."""
+def limits_of(other: ControlFile, limits: dict[str, Limit]) -> dict[str, Limit]:
+    """By name. Every output of a scenario is a forecast."""
     every = np.ones(len(other.observations.names), bool)
-    return limits_by_name(other.observations, settings.limits, every)
+    return limits_by_name(other.observations, limits, every)
 
 
 @serial_algebra()
-def report_forecasts(
-    case: Path, other: ControlFile, settings: Settings, rows: pd.DataFrame, outputs: pd.DataFrame
-) -> None:
-    """Writes `OTHER_kldnn.scenario.forecasts.csv`, with all outputs of the scenario, if the job of
-    the `case` has ended. `rows` are the parameters that gave these `outputs`."""
-    if not ours(case, ".surrogate.npz").exists() or len(outputs) < 2:
-        return
+def scenario_ensemble(
+    case: Path,
+    other: ControlFile,
+    settings: Settings,
+    rows: pd.DataFrame,
+    real: pd.DataFrame,
+    job: PosteriorFiles | None,
+    base: pd.DataFrame,
+) -> ForecastEnsemble | None:
+    """Of all the scenario's outputs, if the job of the `case` has ended.
+
+    Args:
+        rows: The parameters of the scenario's runs.
+        real: Their outputs, with NaN for missing values.
+        base: The job's real output for those of the realizations that it ran too.
+    """
+    if job is None or not ours(case, ".surrogate.npz").exists() or len(real) < 2:
+        return None
     saved, observations = read_surrogate(ours(case, ".surrogate.npz")), other.observations
-    real = without_flagged_outputs(
-        outputs.to_numpy(), observations["obsval"], settings.missing_values
-    )
-    runs = np.c_[_at_the_data(case, saved, rows, settings), real]
-    first = runs.shape[1] - real.shape[1]
-    groups = observations.table["obgnme"].to_numpy()
+    at_data = _at_the_data(saved, rows.loc[real.index], job.outputs.loc[base.index], settings)
+    runs, groups = np.c_[at_data, real], observations.table["obgnme"].to_numpy()
+    is_paired = len(base) > 0 and len(job.forecasts) > 0
     ensemble = forecast_ensemble(
-        Simulated(list(outputs.index), runs),
+        Simulated(list(real.index), runs),
         np.nan_to_num(pd.DataFrame(runs).fillna(pd.DataFrame(runs).median()).to_numpy()),
-        Wanted(first + np.arange(len(groups)), observations.names, groups),
+        Wanted(at_data.shape[1] + np.arange(len(groups)), observations.names, groups),
         _with_outputs(saved, observations),
         saved.model_error,
         saved.seed,
+        repeats=len(job.forecasts) // len(job.outputs) if is_paired else None,
     )[0]
+    return with_errors_of_job(ensemble, job.forecasts, base) if is_paired else ensemble
+
+
+def report_forecasts(
+    other: ControlFile, ensemble: ForecastEnsemble | None, limits: dict[str, Limit]
+) -> pd.DataFrame:
+    """Writes `OTHER_kldnn.scenario.forecasts.csv`, and returns the table of the named forecasts."""
     path = ours(other.path, ".scenario.forecasts.csv")
+    if ensemble is None:
+        path.unlink(missing_ok=True)
+        return pd.DataFrame()
     write_ensemble(path, ensemble.labels, ensemble.names, ensemble.rows, missing="")
-    limits = limits_of(other, settings)
-    if named := list(dict.fromkeys([*forecast_names(other), *limits])):
-        log.info("\n%s\n", forecasts_text(ensemble, ensemble.table(named, limits)))
+    table = ensemble.table(list(dict.fromkeys([*forecast_names(other), *limits])), limits)
+    if len(table):
+        log.info("\n%s\n", forecasts_text(ensemble, table))
     for sentence in ensemble.sentences(path.name):
         log.info("%s", facts({"Note": sentence}))
+    return table
 
 
-def _at_the_data(case: Path, saved: Saved, rows: pd.DataFrame, settings: Settings) -> Floats:
-    """What each realization gives for the job's weighted outputs: its real run, if the job has one
-    of these very parameters, and otherwise the surrogate's prediction."""
-    names, space = saved.observations.names[saved.data.weighted], space_of(saved)
-
-    def values(table: pd.DataFrame) -> Floats:
-        known = table.reindex(columns=saved.parameters.names).fillna(
-            saved.parameters.table["parval1"]
-        )
-        return space.values(parameter_rows(saved.parameters, known, "the scenario"))
-
-    given = values(rows)
-    found = pd.DataFrame(
-        saved.predictor.predict(given)[0][:, saved.data.weighted], rows.index, names
-    )
-    parameters, outputs = (ensemble_files(ours(case), kind) for kind in ("par", "obs"))
-    if parameters and max(parameters) in outputs:
-        own, real = (read_ensemble(files[max(parameters)]) for files in (parameters, outputs))
-        shared = rows.index.intersection(real.index)
-        is_same = np.isclose(
-            values(own.loc[shared]), given[rows.index.get_indexer(shared)], atol=1e-4
-        )
-        found.update(real.loc[shared[is_same.all(axis=1)]].reindex(columns=names))
-    observed = saved.data.observed[saved.data.weighted]
+def _at_the_data(
+    saved: Saved, rows: pd.DataFrame, real: pd.DataFrame, settings: Settings
+) -> Floats:
+    """(realizations, weighted outputs of the job): the job's `real` run where it has one, and
+    otherwise the surrogate's prediction."""
+    weighted, parameters = saved.data.weighted, saved.parameters
+    known = rows.reindex(columns=parameters.names).fillna(parameters.table["parval1"])
+    given = space_of(saved).values(parameter_rows(parameters, known, "the scenario"))
+    names = saved.observations.names[weighted]
+    found = pd.DataFrame(saved.predictor.predict(given)[0][:, weighted], rows.index, names)
+    found.update(real.reindex(columns=names))
+    observed = saved.data.observed[weighted]
     return without_flagged_outputs(found.to_numpy(), observed, settings.missing_values)
 
 

@@ -7,11 +7,13 @@ from matplotlib.lines import Line2D
 
 from .sides import COLOURS
 
-WIDTH = 11.0
-"""Of every figure, in inches; it makes the text readable at the width of a screen."""
+WIDTH, DPI = 7.2, 300
+"""Of every figure. In inches, that is the text of an A4 or letter page."""
 STYLE: Any = {
-    "font.size": 9,
-    "axes.titlesize": 9,
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "figure.titlesize": 9,
+    "figure.labelsize": 8,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -31,7 +33,7 @@ def panels(count: int, across: int, height: float) -> tuple[Figure, list[Any]]:
     down = -(-count // across)
     across += count % across == 1 and down > 2  # Spares a last row with one panel.
     down = -(-count // across)
-    figure = Figure((WIDTH, height * down + 0.4), layout="constrained")
+    figure = Figure((WIDTH, height * down + 0.4), DPI, layout="constrained")
     return figure, [figure.add_subplot(down, across, place + 1) for place in range(count)]
 
 
@@ -40,4 +42,4 @@ def add_legend(
 ) -> None:
     handles = [Line2D([], [], color=COLOURS[name], linewidth=5, label=name) for name in names]
     handles += [Line2D([], [], label=label, **look) for label, look in (marks or {}).items()]
-    figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
+    figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 4))
