@@ -61,6 +61,9 @@ def _build(program: Path, model: Path, built: Path, variant: Variant) -> None:
     grid = aquifer.write_model(model, cells, variant.pumping, variant.recharge)
     subprocess.run([program], cwd=model, check=True)
     pst, covariance = _parameterize(model, built, grid)
+    rows, columns = np.transpose([cells[site] for site in pst.observation_data["usecol"]]) - 1
+    pst.observation_data["x"] = grid.xcellcenters[rows, columns]
+    pst.observation_data["y"] = grid.ycellcenters[rows, columns]
 
     rng = np.random.default_rng([1988, variant.truth])
     true_k = _draw(pst, covariance, 1, rng).set_axis(["truth"])

@@ -23,6 +23,8 @@ from .job.scenario import run_scenario
 from .pest.control import ControlFile
 from .pest.to_pyemu import as_pst, as_table
 from .report.checks import as_table as checks_table
+from .report.compared import compared_job
+from .report.methods import methods_text
 from .report.record import facts
 from .settings import Limit, Settings
 from .text import control_path
@@ -58,6 +60,7 @@ class Result:
     _ensemble: ForecastEnsemble | None = field(default=None, repr=False)
     verdict: str = ""
     """Whether the posterior can be trusted, and what to do if not."""
+    _settings: Settings = field(default_factory=Settings)
     _named: pd.DataFrame | None = None
     _limits: dict[str, Limit] = field(default_factory=dict)
 
@@ -82,10 +85,15 @@ class Result:
 
     @cached_property
     def figures(self) -> "dict[str, Figure]":
-        """The figures of the comparison page, by name."""
-        from .report.comparison import draw_figures
+        """Matplotlib figures for a report, by name."""
+        from .report.figures import all_figures
 
-        return draw_figures(self._control)
+        return all_figures(compared_job(self._control, self._settings))
+
+    @cached_property
+    def methods(self) -> str:
+        """A paragraph on the methods for a report, with this job's numbers."""
+        return methods_text(compared_job(self._control, self._settings)) if self.verdict else ""
 
 
 def run(
@@ -219,6 +227,7 @@ def run(
         ),
         _ensemble=forecasts,
         verdict=finished.verdict,
+        _settings=case.settings,
         _named=finished.forecast_table,
         _limits=case.extras.limits,
     )

@@ -72,7 +72,13 @@ def add_job_files(toy):
     toy.forecasts.to_csv(toy.folder / "case_kldnn.forecasts.csv")
     check = {"meaning": "", "value": 1.0, "threshold": "<= 3", "remedy": "Mend it."}
     rows = [
-        {"name": name, "mean": 12.5, "chance below lowest": 0.25, "a new column": None}
+        {
+            "name": name,
+            "mean": 12.5,
+            "lowest": 11.0,
+            "chance below lowest": 0.25,
+            "a new column": None,
+        }
         for name in ("north_t5", "east_t5")
     ]
     summary = {

@@ -67,6 +67,22 @@ def test_a_result_prints_its_verdict_and_forecasts(toy):
     assert row["chance above highest"] == 0
 
 
+def test_the_paragraph_on_methods_has_the_jobs_own_numbers(toy):
+    result = toy.run_function(budget=40, reals=50)
+    for part in (
+        "4 adjustable parameters and 6 weighted observations",
+        f"results of {result.runs['spent']} model runs",
+        f"{len(frame(result.parameters))} posterior realizations",
+        f"Of these, {len(result.phi)} were run",
+        f"(phi) of {result.phi.median():.3g} ",
+        "No structural error was added",
+    ):
+        assert part in result.methods
+    stated = toy.run_function(budget=40, reals=4, model_error_variance={"future": 1.0})
+    assert "was added to them" in stated.methods
+    assert "diagnostic checks: realizations" in stated.methods
+
+
 def test_a_result_with_no_forecast_has_empty_bands(toy):
     toy.obs["weight"] = 3.0
     result = toy.write().run_function(budget=40)

@@ -9,11 +9,12 @@ import pandas as pd
 
 from ..arrays import Floats, Mask
 from ..errors import some
-from ..report.band import band
+from ..report.band import band, moments
 from ..report.field_maps import short_name
 from ..settings import Limit
 
 _WITH_ERROR = " with model error"
+_STATISTICS = ("mean", "std", "2.5%", "97.5%")
 _MOST_CHANCES = 10
 """On the screen."""
 
@@ -47,12 +48,11 @@ class ForecastEnsemble:
         columns, count = self.names.get_indexer(pd.Index(names)), len(self.runs)
         runs, rows = self.runs[:, columns], self.rows[:, columns]
         found = {"count": np.sum(~np.isnan(runs), axis=0)}
-        # Repeats of the same runs tell no more of their variance than the runs do.
-        for suffix, values, freedom in (("", runs, 1), (_WITH_ERROR, rows, len(rows) / count)):
-            frame, ends = pd.DataFrame(values), band(values, count)
-            sd = np.sqrt(frame.var(ddof=0) * frame.count() / (frame.count() - freedom))
-            statistics = {"mean": frame.mean(), "std": sd, "2.5%": ends[0], "97.5%": ends[1]}
-            found |= {key + suffix: np.asarray(value) for key, value in statistics.items()}
+        for suffix, values in (("", runs), (_WITH_ERROR, rows)):
+            statistics = zip(
+                _STATISTICS, (*moments(values, count), *band(values, count)), strict=True
+            )
+            found |= {key + suffix: value for key, value in statistics}
         found["missing"] = 1 - found["count"] / count
         for end, side in (("lowest", "below"), ("highest", "above")):
             limit = np.array([getattr(limits.get(name), end, None) for name in names], float)
@@ -84,8 +84,9 @@ class ForecastEnsemble:
         if self.unsupported:
             widened = " Their error is a guess from the other outputs." * self.has_error
             found.append(
-                f"No data of their kind speak for the forecasts in: {some(self.unsupported)}. An "
-                f"error of the model that acts on them alone cannot be seen.{widened}"
+                "There are no data of the same kind as the forecasts in: "
+                f"{some(self.unsupported)}. An error of the model that acts on them alone cannot "
+                f"be seen.{widened}"
             )
         return found
 
@@ -110,7 +111,7 @@ def forecasts_text(
     ensemble: ForecastEnsemble, table: pd.DataFrame, heading: str = "", of: str = ""
 ) -> str:
     """For the screen: the statistics that carry the model's error, if it has one."""
-    columns = {f"{key}{_WITH_ERROR}": key for key in ("mean", "std", "2.5%", "97.5%")}
+    columns = {f"{key}{_WITH_ERROR}": key for key in _STATISTICS}
     shown = table[["count", *columns]].rename(columns=columns)
     if table["missing"].any():
         total = len(ensemble.runs)

@@ -1,6 +1,7 @@
 """The one definition of a 95% band, for the screen, the summary, the page and Python."""
 
 import numpy as np
+import pandas as pd
 import scipy.stats
 
 from ..arrays import Floats, in_parts
@@ -32,6 +33,15 @@ def band(rows: Floats, runs: int | None = None) -> tuple[Floats, Floats]:
         np.where((rows < 0).any(axis=0), low, low.clip(min=0)),
         np.where((rows > 0).any(axis=0), high, high.clip(max=0)),
     )
+
+
+def moments(rows: Floats, runs: int | None = None) -> tuple[Floats, Floats]:
+    """The mean and the sd of each column, with the same arguments. Repeats of the same runs tell no
+    more of their variance than the runs do."""
+    table = pd.DataFrame(rows)
+    count, repeats = table.count(), len(rows) / (runs or len(rows))
+    variance = table.var(ddof=0) * count / (count - repeats).where(count > repeats)
+    return table.mean().to_numpy(float), np.sqrt(variance.to_numpy(float))
 
 
 def _lower_end(rows: Floats) -> Floats:

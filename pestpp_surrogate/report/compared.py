@@ -1,19 +1,21 @@
 """All that a comparison is about, loaded once for the table, the figures and the page."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Ints, Mask
+from ..errors import InputError
 from ..pest.control import ControlFile
 from ..pest.result_sets import is_unfinished
 from ..pest.validation import held_back
 from ..settings import Settings
 from .flags import without_flagged_obsval
 from .held_back import validation_findings, validation_table
+from .residuals import kinds_of_data, residual_statistics
 from .score_tables import findings, forecast_table, group_table, summary_table
 from .sides import OURS, Side, Truth, expected_phi, load_sides
 
@@ -39,6 +41,21 @@ class Compared:
     @cached_property
     def parameter_groups(self) -> pd.DataFrame:
         return group_table(self.control, self.sides)
+
+    @cached_property
+    def kinds(self) -> dict[str, Ints]:
+        return kinds_of_data(self.control.observations, self.obsval)
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """Residual statistics, by kind of data and side."""
+        rows = {
+            (kind, side.name): residual_statistics(self.control.observations, self.obsval, side, at)
+            for kind, at in self.kinds.items()
+            for side in self.sides
+            if len(side.outputs)
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
 
     @cached_property
     def truth_scores(self) -> pd.DataFrame:
@@ -80,3 +97,12 @@ def load_compared(
         control.observations["obsval"], [side.outputs for side in sides], settings.missing_values
     )
     return Compared(control, sides, obsval, is_held_back, truth)
+
+
+def compared_job(control: ControlFile, settings: Settings) -> Compared:
+    """The results of pestpp-ies may be those of an earlier form of the case."""
+    try:
+        return load_compared(control, settings)
+    except InputError as error:
+        note = f"The results of pestpp-ies are not shown. {error.faults[0]}"
+        return replace(load_compared(control, settings, with_ies=False), notes=[note])

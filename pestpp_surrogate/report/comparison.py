@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..files import write_text
-from ..pest.control import ControlFile, read_control
+from ..pest.control import read_control
 from ..pest.result_control import refuse_as_case
 from ..settings import ours, read_settings
 from ..text import control_path
@@ -103,10 +103,3 @@ def compare(
     page, csv = write_page(compared), ours(path, ".compare.csv")
     write_text(csv, table.to_csv(lineterminator="\n"))
     return Comparison(found + compared.findings, table, compared, csv, page)
-
-
-def draw_figures(control: ControlFile) -> "dict[str, Figure]":
-    from .figures import all_figures
-
-    settings = read_settings(control.path, {"validation": []})
-    return all_figures(load_compared(control, settings))

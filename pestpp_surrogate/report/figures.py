@@ -27,9 +27,9 @@ def all_figures(compared: Compared) -> dict[str, Figure]:
         figures = {
             "phi": output_figures.phi_by_runs(control, sides, by_group=False),
             "phi by group": output_figures.phi_by_runs(control, sides, by_group=True),
-            "fit": output_figures.one_to_one(control, sides, compared.obsval),
+            "fit": output_figures.one_to_one(compared),
             "time series": output_figures.series_fit(control, sides, series, compared.obsval),
-            "forecasts": output_figures.forecasts(control, sides, rows, truth),
+            "forecasts": output_figures.forecasts(compared, rows),
             "parameter groups": parameter_figures.group_changes(compared.parameter_groups),
         }
         if any(len(side.parameters) > 1 for side in sides):

@@ -7,22 +7,21 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from ..arrays import Floats, Mask, evenly
+from ..arrays import Floats, Ints, evenly
 from ..pest.control import ControlFile
 from .band import band
+from .compared import Compared
 from .field_maps import Series, short_name
-from .sides import COLOURS, PRIOR, Side, Truth, expected_phi
+from .score_tables import number_text
+from .sides import COLOURS, PRIOR, Side, expected_phi
 from .style import add_legend, panels, plain
 
 _MOST_PANELS = 16
-"""Four rows of four fill a screen."""
+"""More do not fit on a page."""
 _MOST_POINTS = 2000
 """Of a one-to-one plot; more would only hide each other."""
 _CHOSEN_FORECASTS = 12
 """How many outputs stand in if the control file names no forecasts: three rows of four."""
-_WIDEST_STRETCH = 5.0
-"""How many widths of a histogram away obsval may lie and still be drawn. Further out, as with a
-placeholder of 0 or 1e10, it would squeeze the histogram to a line, and is written instead."""
 _OBSERVED: dict[str, Any] = {
     "color": "black",
     "marker": "o",
@@ -30,6 +29,7 @@ _OBSERVED: dict[str, Any] = {
     "linestyle": "none",
 }
 _TRUE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+_LIMIT: dict[str, Any] = {"color": "#b2182b", "linestyle": "--", "linewidth": 1.2}
 _OBSVAL: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.5}
 
 
@@ -44,7 +44,7 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
         if by_group
         else [None]
     )
-    figure, axes = panels(len(groups), 4, 2.0) if by_group else panels(1, 1, 3.2)
+    figure, axes = panels(len(groups), 4, 1.5) if by_group else panels(1, 1, 3.2)
     for axis, group in zip(axes, groups, strict=True):
         for side in tools:
             phi = [
@@ -64,53 +64,46 @@ def phi_by_runs(control: ControlFile, sides: list[Side], by_group: bool) -> Figu
         axis.yaxis.set_major_locator(LogLocator(subs=(1, 3) if top < 100 * bottom else (1,)))
         axis.yaxis.set_major_formatter("{x:g}")
         axis.tick_params(axis="y", which="minor", labelleft=False)
-    figure.supxlabel("model runs spent", size=9)
-    figure.supylabel("phi", size=9)
+    figure.supxlabel("model runs spent")
+    figure.supylabel("phi")
     add_legend(figure, [side.name for side in tools], {"expected of noise and model error": _TRUE})
     return figure
 
 
-def one_to_one(control: ControlFile, sides: list[Side], obsval: Floats) -> Figure | None:
-    observations = control.observations
-    shown = [side for side in sides if len(side.outputs)]
-    rows = np.flatnonzero((observations["weight"] > 0) & np.isfinite(obsval))
-    if not shown or not len(rows):
+def one_to_one(compared: Compared) -> Figure | None:
+    """One plot for each kind of data, with the statistics of the last side."""
+    shown = [side for side in compared.sides if len(side.outputs)]
+    shown = [side for side in shown if side.name != PRIOR] or shown
+    kinds = list(compared.kinds.items())[:_MOST_PANELS]
+    if not shown or not kinds:
         return None
-    rows = rows[:: -(-len(rows) // _MOST_POINTS)]
-    observed = obsval[rows]
-    is_large = _is_large(observed, observations.table["obgnme"].to_numpy()[rows])
-    kinds = [kind for kind in (~is_large, is_large) if kind.any()]
-    figure, axes = (
-        panels(len(shown) * len(kinds), len(shown), 3.0)
-        if len(shown) > 1
-        else panels(len(kinds), 2, 3.0)
-    )
-    for at, axis in enumerate(axes):
-        side, kind = shown[at % len(shown)], kinds[at // len(shown)]
-        low, middle, high = _band_and_median(side.outputs[:, rows[kind]])
-        axis.vlines(observed[kind], low, high, color=COLOURS[side.name], alpha=0.35, linewidth=1)
-        axis.plot(observed[kind], middle, ".", color=COLOURS[side.name], markersize=3)
-        axis.axline((observed[kind][0],) * 2, slope=1, **_TRUE)
-        axis.set(title=side.name, xlabel="observed", ylabel="" if at % len(shown) else "simulated")
-        if at % len(shown):
-            axis.sharey(axes[at - at % len(shown)])
+    figure, axes = panels(len(kinds), *((2, 3.2) if len(kinds) < 5 else (3, 2.4)))
+    for axis, (kind, rows) in zip(axes, kinds, strict=True):
+        rows = evenly(rows, _MOST_POINTS)
+        observed = compared.obsval[rows]
+        for side in shown:
+            low, middle, high = _band_and_median(side.outputs[:, rows])
+            axis.vlines(observed, low, high, color=COLOURS[side.name], alpha=0.35, linewidth=0.7)
+            axis.plot(observed, middle, ".", color=COLOURS[side.name], markersize=3)
+        ends = (
+            min(axis.get_xlim()[0], axis.get_ylim()[0]),
+            max(axis.get_xlim()[1], axis.get_ylim()[1]),
+        )
+        axis.plot(ends, ends, **_TRUE)
+        axis.set(xlim=ends, ylim=ends, aspect="equal", title=plain(short_name(kind)))
+        axis.set(xlabel="measured", ylabel="simulated")
+        axis.locator_params(nbins=5)
+        statistics = compared.residuals.loc[kind, shown[-1].name]
+        lines = [shown[-1].name] * (len(shown) > 1)
+        lines += [f"{key}: {number_text(value)}" for key, value in statistics.items()]
+        axis.text(0.03, 0.97, "\n".join(lines), transform=axis.transAxes, va="top", size=6.5)
+    add_legend(figure, [side.name for side in shown], {"1:1": _TRUE})
     return figure
 
 
 def _band_and_median(outputs: Floats) -> tuple[Floats, Floats, Floats]:
     low, high = band(outputs)
     return low, np.nanmedian(outputs, axis=0), high
-
-
-def _is_large(observed: Floats, groups: np.ndarray) -> Mask:
-    """Heads and flows in one plot would hide each other, so the groups are split at the widest gap
-    in size, if that is a decade or more."""
-    size = pd.Series(np.abs(observed)).groupby(groups).transform("max").to_numpy()
-    ordered = np.unique(size)
-    gaps = ordered[1:] / ordered[:-1].clip(1e-30)
-    if not len(gaps) or gaps.max() < 10:
-        return np.zeros(len(size), bool)
-    return size > ordered[gaps.argmax()]
 
 
 def series_fit(
@@ -124,7 +117,7 @@ def series_fit(
         return None
     misfit = np.nansum(observations.squares(shown[-1].outputs, observed, weights), axis=0)
     series = sorted(series, key=lambda found: -misfit[found.rows].sum())[:_MOST_PANELS]
-    figure, axes = panels(len(series), 4 if len(series) > 9 else 3, 2.2)
+    figure, axes = panels(len(series), 3, 1.55)
     for axis, found in zip(axes, series, strict=True):
         rows, times = found.rows, found.times
         for side in shown:
@@ -134,7 +127,9 @@ def series_fit(
                 axis.plot(times, middle, color=COLOURS[side.name], linewidth=1)
         axis.plot(times[weights[rows] > 0], observed[rows][weights[rows] > 0], **_OBSERVED)
         axis.set_title(plain(short_name(found.site)))
-    add_legend(figure, [side.name for side in shown], {"observed": _OBSERVED})
+    figure.supxlabel("time")
+    figure.supylabel("measured, and the median and 95% band of the runs")
+    add_legend(figure, [side.name for side in shown], {"measured": _OBSERVED})
     return figure
 
 
@@ -154,43 +149,51 @@ def forecast_rows(
     return evenly(np.flatnonzero(wanted), _CHOSEN_FORECASTS)
 
 
-def forecasts(
-    control: ControlFile, sides: list[Side], rows: np.ndarray, truth: Truth | None
-) -> Figure | None:
-    shown = [side for side in sides if len(side.outputs) > 1]
-    if not shown or not len(rows):
+def forecasts(compared: Compared, rows: Ints) -> Figure | None:
+    samples = [each for side in compared.sides for each in side.samples(rows) if len(each.rows) > 1]
+    if not samples or not len(rows):
         return None
-    figure, axes = panels(len(rows), 4 if len(rows) > 9 else 3, 1.9)
-    marks = {}
-    for axis, row in zip(axes, rows, strict=True):
-        samples = [
-            values[np.isfinite(values)] for values in (side.outputs[:, row] for side in shown)
-        ]
-        pooled = np.concatenate(samples)
-        if len(pooled) and np.ptp(pooled) > 1e-9 * np.abs(pooled).max():
-            edges = np.histogram_bin_edges(pooled, 28, tuple(np.quantile(pooled, [0.005, 0.995])))
-            for side, values in zip(shown, samples, strict=True):
-                shares = np.histogram(values, edges)[0] / max(len(values), 1)
-                axis.stairs(shares, edges, fill=True, color=COLOURS[side.name], alpha=0.15)
-                axis.stairs(shares, edges, color=COLOURS[side.name], linewidth=1.2)
-        if truth is not None and np.isfinite(truth.outputs[row]):
-            axis.axvline(truth.outputs[row], **_TRUE)
-            marks["truth"] = _TRUE
-        elif _mark_obsval(axis, control.observations["obsval"][row], pooled):
-            marks["obsval in the control file"] = _OBSVAL
-        axis.set(title=plain(short_name(control.observations.names[row])), yticks=[])
+    figure, axes = panels(len(rows), 2 if len(rows) < 5 else 3, 1.6)
+    summary = compared.sides[-1].summary.get("forecasts") or {"rows": []}
+    named, marks = {row["name"]: row for row in summary["rows"]}, {}
+    for at, (axis, row) in enumerate(zip(axes, rows, strict=True)):
+        name = compared.control.observations.names[row]
+        _draw_histograms(axis, {each.name: each.rows[:, at] for each in samples})
+        for label, value, look in _marks(compared, row, named.get(name, {}), axis.get_xlim()):
+            axis.axvline(value, **look)
+            marks[label] = look
+        axis.set(xlabel=plain(short_name(name)), yticks=[])
         axis.locator_params(axis="x", nbins=4)
         axis.spines["left"].set_visible(False)
-    add_legend(figure, [side.name for side in shown], marks)
+    figure.supylabel("relative frequency")
+    add_legend(figure, [each.name for each in samples], marks)
     return figure
 
 
-def _mark_obsval(axis: Any, obsval: float, simulated: Floats) -> bool:
-    """Whether it was near enough to be drawn as a line."""
-    if len(simulated):
-        reach = _WIDEST_STRETCH * np.ptp(simulated)
-        if simulated.min() - reach <= obsval <= simulated.max() + reach:
-            axis.axvline(obsval, **_OBSVAL)
-            return True
-    axis.set_xlabel(f"obsval, {obsval:.4g}, is off the scale", size=8)
-    return False
+def _draw_histograms(axis: Any, samples: dict[str, Floats]) -> None:
+    """Each with bins of its own and one height, so that a wide prior hides no posterior."""
+    for name, values in samples.items():
+        values = values[np.isfinite(values)]
+        if len(values) and np.ptp(values) > 1e-9 * np.abs(values).max():
+            counts, edges = np.histogram(values, int(np.clip(np.sqrt(2 * len(values)), 5, 15)))
+            axis.stairs(counts / counts.max(), edges, fill=True, color=COLOURS[name], alpha=0.15)
+            axis.stairs(counts / counts.max(), edges, color=COLOURS[name], linewidth=1.2)
+        elif len(values):
+            axis.vlines(values[0], 0, 1, color=COLOURS[name])
+
+
+def _marks(
+    compared: Compared, row: int, named: dict[str, Any], ends: tuple[float, float]
+) -> list[tuple[str, float, dict[str, Any]]]:
+    """An obsval that may be a placeholder is drawn only within the `ends` of the axis."""
+    limits = (named.get(end) for end in ("lowest", "highest"))
+    found = [("limit", limit, _LIMIT) for limit in limits if limit is not None]
+    obsval, truth = compared.obsval[row], compared.truth
+    is_measured = compared.is_held_back[row] or compared.control.observations["weight"][row] > 0
+    if truth is not None and np.isfinite(truth.outputs[row]):
+        found.append(("truth", truth.outputs[row], _TRUE))
+    elif is_measured and np.isfinite(obsval):
+        found.append(("measured", obsval, _TRUE | {"linestyle": "-"}))
+    elif obsval != 0 and ends[0] <= obsval <= ends[1]:
+        found.append(("obsval in the control file", obsval, _OBSVAL))
+    return found

@@ -11,7 +11,7 @@ from ..arrays import Floats
 from .field_maps import MappedField, short_name
 from .scores import covered
 from .sides import COLOURS, Side, Truth
-from .style import WIDTH, add_legend, panels, plain
+from .style import DPI, WIDTH, add_legend, panels, plain
 
 _MOST_GROUPS = 25
 """As many pairs of bars as fit on a screen."""
@@ -27,7 +27,7 @@ def group_changes(groups: pd.DataFrame) -> Figure | None:
     shown = groups.loc[
         groups[measures[0]].max(axis=1).sort_values(ascending=False).index[:_MOST_GROUPS]
     ]
-    figure, axes = panels(2, 2, 0.8 + 0.32 * len(shown))
+    figure, axes = panels(2, 2, 0.8 + 0.24 * len(shown))
     for axis, measure in zip(axes, measures, strict=True):
         tools = shown[measure]
         for at, name in enumerate(tools):
@@ -42,16 +42,19 @@ def group_changes(groups: pd.DataFrame) -> Figure | None:
 
 def field_maps(field: MappedField, sides: list[Side], truth: Truth | None, is_log: bool) -> Figure:
     """Mean, sd and, given the truth, coverage. Each kind of map has one colour scale."""
+    decade = np.log(10) if is_log else 1.0
     samples = {
-        side.name: side.parameters[:, field.rows] for side in sides if len(side.parameters) > 1
+        side.name: side.parameters[:, field.rows] / decade
+        for side in sides
+        if len(side.parameters) > 1
     }
-    unit = "ln value" if is_log else "value"
+    unit = "log10 value" if is_log else "value"
     kinds: dict[str, dict[str, Floats]] = {
         f"mean of {unit}": {name: values.mean(axis=0) for name, values in samples.items()},
         f"sd of {unit}": {name: values.std(axis=0, ddof=1) for name, values in samples.items()},
     }
     columns = list(samples)
-    if truth is not None and np.isfinite(true := truth.parameters[field.rows]).all():
+    if truth is not None and np.isfinite(true := truth.parameters[field.rows] / decade).all():
         columns.append("truth")
         kinds[f"mean of {unit}"]["truth"] = true
         kinds["truth and the 95% interval"] = {
@@ -63,7 +66,10 @@ def field_maps(field: MappedField, sides: list[Side], truth: Truth | None, is_lo
     in_one_row = tall > 1.4 and len(kinds) == 2
     width = WIDTH / max(len(columns) * (2 if in_one_row else 1), 3)
     height = min(0.85 * width * tall, 3.0) + (1.1 if in_one_row else 0.45)
-    figure = Figure((WIDTH, height * (1 if in_one_row else len(kinds))), layout="constrained")
+    figure = Figure(
+        (WIDTH, height * (1 if in_one_row else len(kinds)) + 0.3), DPI, layout="constrained"
+    )
+    figure.suptitle(plain(field.title))
     parts: Any = figure.subfigures(*((1, len(kinds)) if in_one_row else (len(kinds), 1)))
     for part, (kind, maps), colours in zip(
         parts, kinds.items(), ("viridis", "magma", _COVERAGE), strict=False
@@ -97,5 +103,5 @@ def _draw(axis: Any, field: MappedField, values: Floats, **look: Any) -> Any:
         return axis.imshow(image, interpolation="nearest", **look)
     every = slice(None, None, -(-len(values) // _MOST_POINTS))
     axis.set_aspect("equal")
-    size = float(np.clip(9000 / len(values[every]), 1, 70))
+    size = float(np.clip(4000 / len(values[every]), 0.5, 45))
     return axis.scatter(field.x[every], field.y[every], size, values[every], linewidths=0, **look)

@@ -22,6 +22,8 @@ def test_the_example_has_the_papers_geometry_and_prior(tmp_path):
     case = build_case(tmp_path)
     pst = pyemu.Pst(str(case))
     assert (pst.npar_adj, pst.nnz_obs) == (706, 325)
+    well = pst.observation_data.query("usecol == 'r3c16'").iloc[0]
+    assert (float(well["x"]), float(well["y"])) == (15.5 * 250, 37.5 * 250)
     prior = np.log(frame(pyemu.ParameterEnsemble.from_binary(pst, str(tmp_path / "prior.jcb"))))
     assert prior.mean().mean() == pytest.approx(np.log(11.1), abs=0.05)
     assert prior.std().mean() == pytest.approx(0.8, rel=0.03)

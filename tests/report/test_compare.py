@@ -1,15 +1,19 @@
+import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+from made_up import aquifer
 from scipy.stats import norm
 from toy import Toy, frame
 
 from pestpp_surrogate import InputError, compare
 from pestpp_surrogate.pest.control import read_control
 from pestpp_surrogate.pest.ensembles import write_ensemble
+from pestpp_surrogate.pest.observations import Observations
 from pestpp_surrogate.report.field_maps import fields, time_series
+from pestpp_surrogate.report.residuals import kinds_of_data
 from pestpp_surrogate.report.score_tables import summary_table
 from pestpp_surrogate.report.scores import scores
 from pestpp_surrogate.report.sides import load_sides, load_truth
@@ -139,7 +143,50 @@ def marks(figure):
 def test_with_no_truth_obsval_is_marked_as_such_unless_it_is_a_placeholder(prior_only):
     figure = compare(prior_only.path, truth=None).figures["forecasts"]
     assert marks(figure) == ([[80], [0.5], []], ["obsval in the control file"])
-    assert "obsval, 1e+10, is off the scale" in figure.axes[2].get_xlabel()
+    assert figure.axes[2].get_xlim()[1] < 10
+    # A placeholder may well lie near the runs.
+    prior_only.obs["obsval"] = [1.5, 0.0, 1500]
+    figure = compare(prior_only.write().path).figures["forecasts"]
+    assert marks(figure) == ([[], [], []], [])
+    assert figure.axes[0].get_xlim()[1] < 1500
+
+
+def test_each_kind_of_data_has_its_plot_and_its_residual_statistics(tmp_path):
+    toy = aquifer(tmp_path / "case")
+    toy.obs.loc[toy.obs.index.str.startswith("north"), "obgnme"] = "flow_north"
+    figure = compare(toy.write().path).figures["fit"]
+    assert [axis.get_title() for axis in figure.axes] == ["heads", "flow"]
+    assert (figure.get_figwidth(), figure.dpi) == (7.2, 300)
+    # Of 11 heads from 20 to 40, the 4 at `east` are simulated 2 too low.
+    found = dict(line.split(": ") for line in figure.axes[0].texts[0].get_text().split("\n")[1:])
+    rmse, measured = np.sqrt(16 / 11), [20] * 4 + [30] * 3 + [40] * 4
+    expected = [11, 8 / 11, 8 / 11, rmse, 100 * rmse / 20, 1 - rmse**2 / np.var(measured)]
+    assert [float(value) for value in found.values()] == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "kinds"),
+    [
+        ("oname:{kind}_otype:lst_usecol:{site}_time:1", "{site}", ["flow", "head"]),
+        (
+            "oname:{kind}_otype:lst_usecol:{site}_time:1",
+            "oname:{kind}_otype:lst_usecol:{site}",
+            ["flow", "head"],
+        ),
+        ("{kind}_{site}_20200131", "{kind}_{site}", ["flow w", "head w"]),
+        ("{kind}{site}_t1", "{kind}", ["flow", "head"]),
+    ],
+)
+def test_kinds_of_data_are_told_by_their_names_even_if_alike_in_size(name, group, kinds):
+    each = [{"kind": kind, "site": site} for kind in ("head", "flow") for site in ("w1", "w22")]
+    table = pd.DataFrame(
+        {"weight": 1.0, "obgnme": [group.format(**parts) for parts in each]},
+        [name.format(**parts) for parts in each],
+    )
+    found = kinds_of_data(Observations(table, []), np.array([30.0, 31, 32, 33]))
+    assert {kind: list(rows) for kind, rows in found.items()} == dict(
+        zip(kinds, ([2, 3], [0, 1]), strict=True)
+    )
 
 
 def test_forecasts_in_different_units_are_scored_by_group(prior_only):
@@ -151,7 +198,7 @@ def test_forecasts_in_different_units_are_scored_by_group(prior_only):
         "forecasts in heads: rmse": 0.25,
     }
     assert scored["forecasts: coverage"] == 1
-    assert '<td class="name">flows</td><td>300</td>' in found.page.read_text(encoding="utf-8")
+    assert re.search("flows</td><td[^>]*>300<", found.page.read_text(encoding="utf-8"))
     assert marks(found.figures["forecasts"]) == ([[-300], [0.25], []], ["truth"])
 
 

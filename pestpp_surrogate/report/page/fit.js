@@ -1,6 +1,7 @@
 // Phi against runs spent, and simulated against measured values, for all data or one group.
 
 const MOST_POINTS = 1000;
+const MOST_KINDS = 9;
 
 // `number` is 0 for the total, and else 1 more than the group's position.
 function drawPhi(number) {
@@ -13,29 +14,11 @@ function drawPhi(number) {
   const expected = phi.expected[number];
   const runs = Math.max(...phi.tools.flatMap((tool) => tool.runs));
   traces.push({ name: "expected of noise and model error", x: [0, runs], y: [expected, expected], mode: "lines", line: { color: "black", dash: "dash", width: 1 } });
-  plot(byId("phi-plot"), traces, { height: 400, xaxis: axis("model runs spent"), yaxis: axis("phi", { type: "log", dtick: "D2", minorloglabels: "complete" }) });
+  plot(byId("phi-plot"), `phi of ${phi.groups[number - 1] ?? "all groups"}`, traces, { height: 340, xaxis: axis("model runs spent"), yaxis: axis("phi", { type: "log", dtick: "D2", minorloglabels: "complete" }) });
 }
 
-// Heads and flows would hide each other, so the groups are split at the widest gap in size, if that
-// is a decade or more, and the part with more data is kept.
-function ofLikeSize(rows) {
-  const sizes = new Map();
-  for (const row of rows) sizes.set(outputs.group[row], Math.max(sizes.get(outputs.group[row]) ?? 0, Math.abs(outputs.obsval[row])));
-  const ordered = [...sizes.values()].filter(Boolean).sort((a, b) => a - b);
-  const gaps = ordered.slice(1).map((size, at) => size / ordered[at]);
-  const widest = quantile(gaps, 1);
-  if (!(widest >= 10)) return rows;
-  const isSmall = (row) => sizes.get(outputs.group[row]) <= ordered[gaps.indexOf(widest)];
-  const small = rows.filter(isSmall);
-  return 2 * small.length >= rows.length ? small : rows.filter((row) => !isSmall(row));
-}
-
-function drawOneToOne(group) {
-  const isShown = (row) => isWeighted(row) && isKnown(outputs.obsval[row]) && (group === undefined || groupOf(row) === group);
-  const all = range(outputs.names.length).filter(isShown);
-  const alike = ofLikeSize(all);
-  const rows = evenly(alike, MOST_POINTS);
-  const title = alike.length < all.length ? "measured (choose groups of other sizes above)" : "measured";
+function oneToOne(name, all) {
+  const rows = evenly(all, MOST_POINTS);
   const x = pick(outputs.obsval, rows);
   const traces = realSamples.map((sample) => ({
     name: sample.name, x, y: pick(sample.median, rows), mode: "markers", customdata: rows,
@@ -45,7 +28,19 @@ function drawOneToOne(group) {
   }));
   const ends = [quantile(x, 0), quantile(x, 1)];
   traces.push({ x: ends, y: ends, mode: "lines", showlegend: false, hoverinfo: "skip", line: { color: "black", dash: "dash", width: 1 } });
-  plot(byId("one-to-one"), traces, { height: 400, xaxis: axis(title), yaxis: axis("simulated") }, (row) => goToSite(siteOf(row)));
+  const some = rows.length < all.length ? ` (${rows.length} of ${all.length})` : "";
+  const layout = { height: 380, margin: { l: 50, r: 15, t: 50, b: 40 }, xaxis: axis(`measured ${plain(name)}${some}`), yaxis: axis(`simulated ${plain(name)}`) };
+  return (target) => plot(target, `simulated against measured ${name}`, traces, layout, (row) => goToSite(siteOf(row)));
+}
+
+// Heads and flows would hide each other, so each kind of data has a plot.
+function drawKinds(group) {
+  const rows = range(outputs.names.length).filter((row) => outputs.kind[row] >= 0 && (group === undefined || groupOf(row) === group));
+  const kinds = outputs.kinds.map((name, kind) => [group === undefined ? name : shortName(group), rows.filter((row) => outputs.kind[row] === kind)]);
+  const plots = kinds.filter(([, own]) => own.length).slice(0, MOST_KINDS).map(([name, own]) => oneToOne(name, own));
+  clearPlots(byId("one-to-one"));
+  // All are placed before any is drawn, since a plot keeps its first width.
+  plots.map(() => byId("one-to-one").appendChild(element("div"))).forEach((target, at) => plots[at](target));
 }
 
 function startFit() {
@@ -54,7 +49,7 @@ function startFit() {
   const draw = () => {
     const number = Number(byId("fit-group").value);
     drawPhi(number);
-    drawOneToOne(phi.groups[number - 1]);
+    drawKinds(phi.groups[number - 1]);
   };
   fillSelect("fit-group", ["all groups", ...phi.groups].map((text, number) => [number, text]), draw);
   draw();

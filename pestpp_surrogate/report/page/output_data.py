@@ -8,9 +8,10 @@ import pandas as pd
 from ...arrays import Floats, Ints, Mask
 from ...pest.control import forecast_names
 from ...pest.places import observation_places
-from ..band import band
+from ..band import band, moments
+from ..change import Change
 from ..compared import Compared
-from ..sides import COLOURS, PRIOR, Sample, expected_phi
+from ..sides import COLOURS, OURS, PRIOR, Sample, expected_phi
 from .companions import Companions
 from .packing import packed
 
@@ -33,10 +34,11 @@ def shown_outputs(compared: Compared, companions: Companions) -> pd.DataFrame:
     places = observation_places(observations, control.parameters).drop(columns="column")
     summary = compared.sides[-1].summary.get("forecasts") or {"rows": []}
     named = [*forecast_names(control), *(row["name"] for row in summary["rows"])]
+    named += [row["name"] for row in companions.change.named] if companions.change else []
     named = list(dict.fromkeys([*named, *companions.worth["forecast"]]))[: _MOST_OUTPUTS // 4]
     places["column"], places["rank"] = range(len(places)), pd.Index(named).get_indexer(places.index)
     if len(places) > _MOST_OUTPUTS:
-        places = places[_most_telling(compared, places)]
+        places = places[_most_relevant(compared, places)]
     # One name of a series may stand at several sites.
     places = places.assign(
         site_number=pd.factorize(places["site"])[0],
@@ -45,7 +47,7 @@ def shown_outputs(compared: Compared, companions: Companions) -> pd.DataFrame:
     return places.sort_values(["site_number", "series_number", "time", "column"])
 
 
-def _most_telling(compared: Compared, places: pd.DataFrame) -> Mask:
+def _most_relevant(compared: Compared, places: pd.DataFrame) -> Mask:
     """The named forecasts, and then whole series: in turn one with measurements, worst fit first,
     and one of the rest, from all parts of the file."""
     observations, outputs = compared.control.observations, compared.sides[-1].outputs
@@ -70,11 +72,16 @@ def output_data(compared: Compared, shown: pd.DataFrame, companions: Companions)
     group_numbers, groups = pd.factorize(observations.table["obgnme"].iloc[columns])
     series = shown.groupby("series_number", sort=False)
     sites = shown.groupby("site_number", sort=False)[["site", "x", "y", "in_cells"]].first()
-    doubts = companions.model_error.drop_duplicates("name").set_index("name")["not_believed"]
-    doubt_numbers, reasons = pd.factorize(doubts[doubts != ""].reindex(shown.index))
+    outliers = companions.model_error.drop_duplicates("name").set_index("name")["not_believed"]
+    reason_numbers, reasons = pd.factorize(outliers[outliers != ""].reindex(shown.index))
     is_forecast = (observations["weight"][columns] == 0) | (shown["rank"].to_numpy() >= 0)
     ensemble = compared.sides[-1].summary.get("forecast_ensemble") or {}
+    kind = np.full(len(observations.names), -1)
+    for number, rows in enumerate(compared.kinds.values()):
+        kind[rows] = number
     return {
+        "kinds": list(compared.kinds),
+        "kind": packed(kind[columns], "i4"),
         "names": shown.index.tolist(),
         "groups": groups.tolist(),
         "unsupported": ensemble.get("unsupported", []),
@@ -86,7 +93,7 @@ def output_data(compared: Compared, shown: pd.DataFrame, companions: Companions)
         "truth": packed(compared.truth.outputs[columns]) if compared.truth else None,
         "isHeldBack": packed(compared.is_held_back[columns], "u1"),
         "reasons": reasons.tolist(),
-        "doubt": packed(doubt_numbers, "i4"),
+        "outlier": packed(reason_numbers, "i4"),
         "forecasts": packed(np.flatnonzero(is_forecast), "i4"),
         "bins": _BINS,
         "series": {
@@ -109,31 +116,49 @@ def output_data(compared: Compared, shown: pd.DataFrame, companions: Companions)
     }
 
 
+def change_data(change: Change, shown: pd.DataFrame) -> dict[str, Any]:
+    is_shared = shown.index.isin(change.runs.columns)
+    sample = Sample("change", change.runs.reindex(columns=shown.index).to_numpy())
+    return {
+        "rows": packed(np.flatnonzero(is_shared), "i4"),
+        "sample": _statistics(sample, is_shared)[0] | {"colour": COLOURS[OURS]},
+    }
+
+
 def _sample_data(
     compared: Compared, sample: Sample, columns: Ints, is_forecast: Mask
 ) -> dict[str, Any]:
-    observations, rows = compared.control.observations, sample.rows
+    simulated = np.full(len(compared.obsval), np.nan)
+    found, simulated[columns] = _statistics(sample, is_forecast)
+    residual = -compared.control.observations.residuals(simulated, compared.obsval)[columns]
+    return found | {
+        "colour": COLOURS[sample.name],
+        "residual": packed(residual) if sample.is_model_output else None,
+    }
+
+
+def _statistics(sample: Sample, has_histogram: Mask) -> tuple[dict[str, Any], Floats]:
+    """Also the median: (outputs,)."""
+    rows = sample.rows
     ordered, counts = np.sort(rows, axis=0), np.isfinite(rows).sum(axis=0)
     lower, upper, highest = np.take_along_axis(
         ordered, np.array([(counts - 1) // 2, counts // 2, counts - 1]).clip(0), axis=0
     )
     median, (low, high) = (lower + upper) / 2, band(rows, sample.runs)
-    simulated = np.full(len(compared.obsval), np.nan)
-    simulated[columns] = median
-    residual = -observations.residuals(simulated, compared.obsval)[columns]
+    mean, sd = moments(rows[:, has_histogram], sample.runs)
     return {
         "name": sample.name,
-        "colour": COLOURS[sample.name],
-        "rows": len(rows),
+        "runs": sample.runs or len(rows),
         "low": packed(low),
         "median": packed(median),
         "high": packed(high),
-        "residual": packed(residual) if sample.is_model_output else None,
         "missing": packed(np.ceil(100 - 100 * counts / len(rows)), "u1"),
-        "lowest": packed(ordered[0, is_forecast]),
-        "highest": packed(highest[is_forecast]),
-        "heights": packed(_heights(ordered[:, is_forecast], highest[is_forecast]), "u1"),
-    }
+        "mean": packed(mean),
+        "sd": packed(sd),
+        "lowest": packed(ordered[0, has_histogram]),
+        "highest": packed(highest[has_histogram]),
+        "heights": packed(_heights(ordered[:, has_histogram], highest[has_histogram]), "u1"),
+    }, median
 
 
 def _heights(ordered: Floats, highest: Floats) -> Floats:

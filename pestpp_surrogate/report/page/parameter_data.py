@@ -20,11 +20,16 @@ _MOST_VIEWS = 300
 """Those that moved most. With more, each would be too thin to show anything."""
 _MOST_POINTS = 3_000
 """Of a field that is no grid; a browser draws more of them too slowly."""
+_MOST_FORECASTS = 8
+"""For which the worth of each parameter is mapped."""
 _MOST_LISTED = 120
 """Of a group that is no field: as many bars as the page's width tells apart."""
 
 
-def parameter_data(compared: Compared) -> dict[str, Any]:
+def parameter_data(
+    compared: Compared, worth: pd.DataFrame, shown: pd.Index
+) -> tuple[dict[str, Any], pd.Series]:
+    """Also the number of the view that maps each parameter. `shown` are the page's outputs."""
     parameters, shift = compared.control.parameters, shifts(compared.sides)
     maps = fields(compared.control)
     groups = pd.Series(parameters.table["pargp"].to_numpy()[parameters.adjustable])
@@ -36,9 +41,31 @@ def parameter_data(compared: Compared) -> dict[str, Any]:
     maps = maps[:_MOST_VIEWS]
     lists = lists[: _MOST_VIEWS - len(maps)]
     most = _share([len(field.rows) for field in maps])
-    views = [_map_view(compared, field, most) for field in maps]
+    names = parameters.names[parameters.adjustable]
+    falls = _falls(worth, shown).reindex(columns=names).dropna(how="all")
+    views = [_map_view(compared, field, most, falls.to_numpy()) for field in maps]
     views += [_list_view(compared, title, rows) for title, rows in lists]
-    return {"views": views, "leftOut": count - len(views)}
+    view_of = pd.Series(-1, names)
+    for number, field in enumerate(maps):
+        view_of.iloc[field.rows] = number
+    forecasts = [
+        {"row": shown.get_loc(name), "most": fall} for name, fall in falls.max(axis=1).items()
+    ]
+    return {"views": views, "leftOut": count - len(views), "worth": forecasts}, view_of
+
+
+def _falls(worth: pd.DataFrame, shown: pd.Index) -> pd.DataFrame:
+    """Of the sd in percent, if a parameter were known: (forecasts, parameters)."""
+    worth = worth[(worth["action"] == "parameter") & worth["forecast"].isin(shown)]
+    worth = worth.assign(
+        fall=100 * (1 - worth["sd_then"] / worth["sd_now"].where(worth["sd_now"] > 0))
+    )
+    worth = worth.dropna(subset="fall").drop_duplicates(["forecast", "name"])
+    forecasts = worth["forecast"].unique()[:_MOST_FORECASTS]
+    table = worth[worth["forecast"].isin(forecasts)].pivot(
+        index="forecast", columns="name", values="fall"
+    )
+    return table.reindex(forecasts).astype(float)
 
 
 def _share(sizes: list[int]) -> int:
@@ -51,10 +78,11 @@ def _share(sizes: list[int]) -> int:
     return _MOST_VALUES
 
 
-def _map_view(compared: Compared, field: MappedField, most: int) -> dict[str, Any]:
+def _map_view(compared: Compared, field: MappedField, most: int, falls: Floats) -> dict[str, Any]:
     thin = _thinned(field, most)
     return _view(compared, field.title, thin.rows) | {
         "of": len(field.rows),
+        "worth": [packed(values) for values in falls[:, thin.rows]],
         "isGrid": field.is_grid,
         # Single precision would move projected coordinates by up to a metre.
         "x": packed(thin.x, "f4" if field.is_grid else "f8"),

@@ -6,9 +6,9 @@ const FIELD_MEASURES = {
     title: "mean", colorscale: "Viridis",
     panels: (view) => [...view.sides.map((side) => [side.name, side.mean]), ...(view.truth ? [["truth", view.truth]] : [])],
   },
-  sd: { title: "standard deviation", colorscale: SEQUENTIAL, panels: (view) => view.sides.map((side) => [side.name, side.sd]) },
+  sd: { title: "standard deviation", of: "sd of ", colorscale: SEQUENTIAL, panels: (view) => view.sides.map((side) => [side.name, side.sd]) },
   change: {
-    title: "change of the mean from the prior", colorscale: DIVERGING, isSigned: true,
+    title: "change of the mean from the prior", of: "change in ", colorscale: DIVERGING, isSigned: true,
     panels: ({ sides: [prior, ...others] }) =>
       prior.name === PRIOR ? others.map((side) => [side.name, side.mean.map((value, at) => value - prior.mean[at])]) : [],
   },
@@ -17,6 +17,16 @@ const FIELD_MEASURES = {
     panels: (view) => view.sides.filter((side) => side.inside).map(({ name, inside }) => [`${name}: ${Math.round(100 * mean(inside.filter(isKnown)))}%`, inside]),
   },
 };
+
+// One for each forecast whose worth is mapped. All groups share its scale, so a pale map is one that
+// matters little.
+function worthMeasures(view) {
+  return Object.fromEntries(parameters.worth.map(({ row, most }, at) => {
+    const name = shortName(outputs.names[row]);
+    const panels = () => [[plain(name), view.worth[at]]];
+    return [`worth${row}`, { title: `worth of knowing each, for ${name}`, unit: "fall in the forecast's sd, %", colorscale: SEQUENTIAL, most, panels }];
+  }));
+}
 
 function fieldTrace(view, values) {
   const hovertemplate = view.isGrid ? "row %{y}, column %{x}: %{z:.4g}<extra></extra>" : "%{x}, %{y}: %{marker.color:.4g}<extra></extra>";
@@ -31,30 +41,32 @@ function fieldTrace(view, values) {
   return { type: "heatmap", x, y, z, coloraxis: "coloraxis", hoverongaps: false, hovertemplate };
 }
 
-function drawField(view, { panels: panelsOf, colorscale, isSigned, isShare }) {
+function drawField(view, { title: measureTitle, panels: panelsOf, colorscale, isSigned, isShare, most, of = "", unit = of + view.unit }) {
   const panels = panelsOf(view);
   const pooled = panels.flatMap(([, values]) => [...values]);
   const limit = quantile(pooled.map(Math.abs), 0.995);
-  const [cmin, cmax] = isShare ? [0, 1] : isSigned ? [-limit, limit] : [quantile(pooled, 0.005), quantile(pooled, 0.995)];
+  const [cmin, cmax] = isShare ? [0, 1] : most ? [0, most] : isSigned ? [-limit, limit] : [quantile(pooled, 0.005), quantile(pooled, 0.995)];
   const extent = (places) => quantile([...places], 1) - quantile([...places], 0) || 1;
-  const panelWidth = (byId("parameter-plot").clientWidth - 110) / panels.length;
+  const panelWidth = (byId("parameter-plot").clientWidth - 170) / panels.length;
   const layout = {
-    height: 70 + Math.max(160, Math.min(460, (panelWidth * extent(view.y)) / extent(view.x))),
-    margin: { l: 10, r: 10, t: 50, b: 10 },
+    uirevision: view.title,
+    height: 110 + Math.max(160, Math.min(460, (panelWidth * extent(view.y)) / extent(view.x))),
+    margin: { l: 50, r: 10, t: 50, b: 40 },
     showlegend: false,
-    coloraxis: { cmin, cmax, colorscale, showscale: !isShare, colorbar: { thickness: 12, title: { text: view.unit, side: "right" } } },
+    coloraxis: { cmin, cmax, colorscale, showscale: !isShare, colorbar: { thickness: 12, title: { text: unit, side: "right" } } },
     annotations: [],
   };
+  const bare = { showgrid: false, exponentformat: "none", nticks: 4 };
   const traces = panels.map(([title, values], at) => {
     const number = at ? at + 1 : "";
     const domain = [(at + 0.02) / panels.length, (at + 0.98) / panels.length];
-    layout[`xaxis${number}`] = { domain, visible: false, anchor: `y${number}`, matches: at ? "x" : undefined };
+    layout[`xaxis${number}`] = axis(view.isGrid ? "column" : "x", { ...bare, domain, anchor: `y${number}`, matches: at ? "x" : undefined });
     const scale = at ? { matches: "y" } : { scaleanchor: "x" };
-    layout[`yaxis${number}`] = { visible: false, anchor: `x${number}`, autorange: view.isGrid ? "reversed" : true, ...scale };
+    layout[`yaxis${number}`] = axis(view.isGrid ? "row" : "y", { ...bare, visible: !at, anchor: `x${number}`, autorange: view.isGrid ? "reversed" : true, ...scale });
     layout.annotations.push({ text: title, xref: "paper", yref: "paper", x: mean(domain), y: 1, xanchor: "center", yanchor: "bottom", showarrow: false });
     return { ...fieldTrace(view, values), xaxis: `x${number}`, yaxis: `y${number}` };
   });
-  plot(byId("parameter-plot"), traces, layout);
+  plot(byId("parameter-plot"), `${view.title}, ${measureTitle}`, traces, layout);
   return isShare ? "Red marks where the truth is outside the band." : "";
 }
 
@@ -70,22 +82,23 @@ function drawBars(view) {
   if (view.truth) traces.push({ name: "truth", x: places, y: [...view.truth], mode: "markers", marker: { color: "black", symbol: "diamond-open" }, text, hoverinfo: "text+y+name" });
   const ticks = evenly(places, 30);
   const ticktext = ticks.map((at) => plain(shortName(view.names[at]).slice(-30)));
-  const xaxis = axis("", { tickvals: ticks, ticktext, range: [-0.7, places.length - 0.3] });
-  plot(byId("parameter-plot"), traces, { height: 400, showlegend: true, xaxis, yaxis: axis(view.unit) });
+  const xaxis = axis("parameter", { tickvals: ticks, ticktext, range: [-0.7, places.length - 0.3] });
+  plot(byId("parameter-plot"), `${view.title}, means and 95% bands`, traces, { height: 400, showlegend: true, xaxis, yaxis: axis(view.unit) });
   return "Means and 95% bands.";
 }
 
-function drawParameters() {
+function drawParameters(_, wanted) {
   const view = parameters.views[byId("parameter-view").value];
-  const chosen = byId("parameter-measure").value;
+  const chosen = wanted ?? byId("parameter-measure").value;
   showSelect("parameter-measure", !view.names);
   let note;
   if (view.names) note = drawBars(view);
   else {
-    const offered = Object.entries(FIELD_MEASURES).filter(([, found]) => found.panels(view).length);
+    const measures = { ...FIELD_MEASURES, ...worthMeasures(view) };
+    const offered = Object.entries(measures).filter(([, found]) => found.panels(view).length);
     const select = fillSelect("parameter-measure", offered.map(([key, found]) => [key, found.title]), drawParameters);
     if (offered.some(([key]) => key === chosen)) select.value = chosen;
-    note = drawField(view, FIELD_MEASURES[select.value]);
+    note = drawField(view, measures[select.value]);
   }
   const count = view.sides[0].mean.length;
   byId("parameter-note").textContent = [
@@ -93,6 +106,12 @@ function drawParameters() {
     count < view.of ? `${count.toLocaleString("en")} of its ${view.of.toLocaleString("en")} parameters are shown, evenly spread.` : "",
     parameters.leftOut ? `The ${parameters.leftOut} groups that moved least are not on the page.` : "",
   ].join(" ");
+}
+
+function goToParameters(view, forecast) {
+  byId("parameter-view").value = view;
+  drawParameters(undefined, `worth${forecast}`);
+  byId("parameters").scrollIntoView();
 }
 
 function startParameters() {

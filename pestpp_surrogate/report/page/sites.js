@@ -44,10 +44,10 @@ const MEASURES = {
     note: `${RESIDUAL_NOTE} If 1 / weight is the noise, a good fit is near 1.`,
     values: () => sites.map((site) => Math.sqrt(mean(residualsAt(site, true).map((value) => value ** 2)))),
   },
-  doubt: {
-    title: "% not believed", isOffered: hasResiduals, most: 100,
+  outliers: {
+    title: "% outliers", isOffered: hasResiduals, most: 100,
     note: "The share of each site's data that pestpp-surrogate took for blunders or for a shifted level.",
-    values: () => sites.map((site) => percentOf(dataAt(site), (row) => outputs.doubt[row] >= 0)),
+    values: () => sites.map((site) => percentOf(dataAt(site), (row) => outputs.outlier[row] >= 0)),
   },
   missing: {
     title: "% dry or missing", isOffered: realSamples.some((sample) => sample.missing.some(Boolean)), byTool: true, allOutputs: true, most: 100,
@@ -56,7 +56,7 @@ const MEASURES = {
   },
   add: {
     title: "worth of measuring, %", isOffered: worth?.actions.includes("add"), byForecast: true,
-    note: "How much the forecast's sd would fall if the site were measured.",
+    note: "How much the forecast's sd would fall, at best, if the site were measured.",
     values: () => worthBySite("add"),
   },
   drop: {
@@ -107,7 +107,7 @@ function drawMap() {
     { ...at(valued), marker: { size, colorbar, ...colouring(valued) } },
     { ...at([sitePicker.chosen].filter((site) => mapped.has(site))), hoverinfo: "skip", marker: { size: size + 9, symbol: "circle-open", color: "black", line: { width: 2 } } },
   ];
-  plot(byId("site-map"), traces, {
+  plot(byId("site-map"), `sites, ${measure().title}`, traces, {
     height: 450, showlegend: false, uirevision: "keep the zoom",
     xaxis: axis(mapInCells ? "column" : "x", { exponentformat: "none" }),
     yaxis: axis(mapInCells ? "row" : "y", { exponentformat: "none", scaleanchor: "x", autorange: mapInCells ? "reversed" : true }),
@@ -121,7 +121,7 @@ function drawRanking() {
   const ticktext = shown.map((site) => plain(shortName(sites[site].name).slice(-30)));
   const bars = { type: "bar", orientation: "h", x: pick(siteValues, shown), y: range(shown.length), ...sitePoints(shown), marker: colouring(shown) };
   const layout = { height: 110 + 17 * shown.length, xaxis: axis(measure().title), yaxis: axis("", { tickvals: range(shown.length), ticktext }) };
-  plot(byId("site-map"), [bars], layout, chooseSite);
+  plot(byId("site-map"), `sites, ${measure().title}`, [bars], layout, chooseSite);
   return "For a map, give the observation data the columns x and y.";
 }
 
@@ -145,20 +145,23 @@ function recolour() {
 
 function chooseSite(number) {
   const site = sites[number];
+  const isNew = number !== sitePicker.chosen;
   sitePicker.mark(number);
   drawOverview();
+  if (!isNew) return;
   byId("site-title").textContent = site.name;
-  const doubted = site.rows.filter((row) => outputs.doubt[row] >= 0);
-  const reasons = new Set(doubted.map((row) => outputs.reasons[outputs.doubt[row]]));
+  const outliers = site.rows.filter((row) => outputs.outlier[row] >= 0);
+  const reasons = new Set(outliers.map((row) => outputs.reasons[outputs.outlier[row]]));
   const dry = site.rows.filter((row) => realSamples.at(-1)?.missing[row]);
   byId("site-note").textContent = [
-    doubted.length ? `Not believed: ${doubted.length} of its values (${[...reasons].join(", ")}).` : "",
+    outliers.length ? `Outliers: ${outliers.length} of its values (${[...reasons].join(", ")}).` : "",
     dry.length ? `Dry or missing in some runs: ${dry.length} of its ${site.rows.length} outputs.` : "",
     site.series.length > MOST_SERIES ? `These are the first ${MOST_SERIES} of its ${site.series.length} series.` : "",
   ].join(" ").trim();
   clearPlots(byId("site-plots"));
   for (const series of site.series.slice(0, MOST_SERIES)) {
-    drawSeries(byId("site-plots"), series, site.series.length > 1 ? shortName(series.name).slice(-40) : "");
+    const choose = (row) => setTimeout(chooseForecast, 0, row);
+    drawSeries(byId("site-plots").appendChild(element("div")), series, shortName(series.name).slice(-40), { ...outputs, choose });
   }
 }
 
@@ -190,16 +193,17 @@ function startSites() {
   fillSelect("site-tool", realSamples.map((sample, at) => [at, sample.name]), recolour).value = realSamples.length - 1;
   fillSelect("site-group", groupOptions(), recolour);
   const forecasts = [...worthNumber.keys()].map((row) => [row, shortName(outputs.names[row])]);
-  const follow = ({ target }) => (forecastNumber.has(Number(target.value)) ? chooseForecast(Number(target.value)) : recolour());
+  const follow = ({ target }) => (forecastExplorer?.numbers.has(Number(target.value)) ? chooseForecast(Number(target.value)) : recolour());
   fillSelect("worth-forecast", forecasts, follow);
-  if (forecastPicker) followForecast(forecastPicker.chosen);
+  if (forecastExplorer) followForecast(forecastExplorer.picker.chosen);
   const words = sites.map((site) => [site.name, shortName(site.name), ...site.rows.map((row) => outputs.names[row])].join(" "));
   sitePicker = new Picker("site", {
+    title: "sites",
     items: rankedSites,
     name: (site) => sites[site].name,
     words: (site) => words[site],
     header: () => ["Site", "data", measure().title],
-    cells: (site) => [shortName(sites[site].name), String(sites[site].rows.filter(isWeighted).length), numberText(siteValues[site], 3)],
+    cells: (site) => [nameCell(sites[site].name), String(sites[site].rows.filter(isWeighted).length), numberCell(siteValues[site], 3)],
     choose: chooseSite,
   });
   rank();

@@ -4,18 +4,21 @@ const ACTION_TITLES = new Map([
   ["add", "If this were measured"],
   ["pick", "If the best set were measured"],
   ["drop", "Without these data"],
-  ["know", "If these parameters were known"],
+  ["know", "If this group were known"],
+  ["parameter", "If this parameter were known"],
 ]);
 const MOST_ACTIONS = 5;
 const worthNumber = new Map([...(worth?.forecasts ?? [])].map((row, number) => [row, number]));
 
-// The largest effect first. `change` is in percent of today's sd.
+// The largest effect first. `change` is in percent of today's sd, and `upper` is the cautious end of
+// its range, if it has one.
 function effectsOn(row, action) {
   const number = worthNumber.get(row);
   const count = worth.names.length;
+  const percent = (ratios, at) => 100 * (ratios[number * count + at] - 1);
   return range(count)
     .filter((at) => worth.actions[at] === action)
-    .map((at) => ({ name: worth.names[at], site: worth.site[at], change: 100 * (worth.ratios[number * count + at] - 1) }))
+    .map((at) => ({ name: worth.names[at], site: worth.site[at], view: worth.view[at], change: percent(worth.ratios, at), upper: percent(worth.upper, at) }))
     .filter((effect) => isKnown(effect.change))
     .sort((a, b) => Math.abs(b.change) - Math.abs(a.change));
 }
@@ -30,10 +33,18 @@ function drawWorth(row) {
   const sd = worth.sdNow[worthNumber.get(row)];
   const tables = [...new Set([...ACTION_TITLES.keys(), ...worth.actions])].flatMap((action) => {
     const effects = effectsOn(row, action).slice(0, MOST_ACTIONS);
-    const cells = ({ name, change }) => [shortName(name), numberText(sd * (1 + change / 100), 3), `${change > 0 ? "+" : ""}${change.toFixed(1)}%`];
-    const table = tableOf([ACTION_TITLES.get(action) ?? action, "sd", "change"], effects.map(cells));
-    effects.forEach(({ site }, at) => site >= 0 && makeChoice(table.tBodies[0].rows[at], () => goToSite(site, action)));
-    return effects.length ? [element("div", {}, [table])] : [];
+    const span = (effect, textOf) => [...new Set([effect.change, effect.upper].filter(isKnown).map(textOf))].join(" to ");
+    const cells = (effect) => [
+      nameCell(effect.name),
+      span(effect, (percent) => numberText(sd * (1 + percent / 100), 3)),
+      span(effect, (percent) => `${percent > 0 ? "+" : ""}${percent.toFixed(Math.abs(percent) < 10 ? 1 : 0)}%`),
+    ];
+    const heading = ACTION_TITLES.get(action) ?? action;
+    const table = tableOf([heading, "sd", "change"], effects.map(cells));
+    const placed = range(effects.length).filter((at) => effects[at].site >= 0 || effects[at].view >= 0);
+    const goTo = ({ site, view }) => (site >= 0 ? goToSite(site, action) : goToParameters(view, row));
+    makeChoices(placed.map((at) => table.tBodies[0].rows[at]), (at) => goTo(effects[placed[at]]), { leaves: true });
+    return effects.length ? [element("div", {}, withSaving(`worth for ${shortName(outputs.names[row])}, ${heading}`, table))] : [];
   });
   if (!tables.length) return hint("The surrogate could not tell what would narrow this forecast.");
   const title = element("h3", {}, [`What would change its sd of ${numberText(sd, 3)}`]);

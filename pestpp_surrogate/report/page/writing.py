@@ -3,30 +3,33 @@ package, so writing it costs little more than reading the results."""
 
 import logging
 import math
-from dataclasses import replace
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
 from ... import __version__
-from ...errors import InputError
 from ...files import write_text
 from ...pest.control import ControlFile
 from ...pest.result_sets import ensemble_files
 from ...settings import Settings, ours
-from ..compared import Compared, load_compared
+from ..compared import Compared, compared_job
+from ..methods import methods_text
 from ..score_tables import number_text
+from .array_data import array_data
 from .companions import load_companions
-from .output_data import output_data, phi_data, shown_outputs
+from .forecast_table import forecast_table, limits_data
+from .output_data import change_data, output_data, phi_data, shown_outputs
 from .packing import script_json
 from .parameter_data import parameter_data
 from .worth_data import worth_data
 
 log = logging.getLogger(__name__)
 
-_SCRIPTS = ("common", "series", "worth", "forecasts", "sites", "fit", "parameters", "start")
+_SCRIPTS = (
+    *("common", "tables", "series", "worth", "forecasts"),
+    *("sites", "fit", "arrays", "parameters", "start"),
+)
 """They share one scope, in this order."""
 _MOST_ROWS = 500
 """Of a table on the page."""
@@ -38,13 +41,7 @@ def write_job_page(control: ControlFile, settings: Settings) -> Path | None:
     try:
         if not ensemble_files(ours(control.path), "par"):
             return None
-        try:
-            compared = load_compared(control, settings)
-        except InputError as error:
-            # The results of pestpp-ies may be those of an earlier form of the case.
-            note = f"The results of pestpp-ies are not shown. {error.faults[0]}"
-            compared = replace(load_compared(control, settings, with_ies=False), notes=[note])
-        return write_page(compared)
+        return write_page(compared_job(control, settings))
     except Exception as error:
         reason = str(error) or type(error).__name__
         log.warning("The page could not be written (%s). 'compare' tries again.", reason)
@@ -57,23 +54,33 @@ def write_page(compared: Compared) -> Path:
     control, summary = compared.control, compared.sides[-1].summary
     companions = load_companions(control)
     shown = shown_outputs(compared, companions)
+    forecasts = summary.get("forecasts") or {"source": "", "rows": []}
+    parameters, views = parameter_data(compared, companions.worth, shown.index)
+    change = companions.change
     data = {
-        "outputs": output_data(compared, shown, companions),
+        "caseName": control.path.stem,
+        "outputs": output_data(compared, shown, companions)
+        | {"limits": limits_data(forecasts["rows"], shown.index)},
+        "change": change
+        and change_data(change, shown) | {"limits": limits_data(change.named, shown.index)},
         "phi": phi_data(compared),
-        "worth": worth_data(companions.worth, shown),
-        "parameters": parameter_data(compared),
+        "worth": worth_data(companions.worth, shown, views),
+        "parameters": parameters,
+        "gridArrays": array_data(companions.maps),
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"number": number_text, "cell": _cell_text}
-    forecasts = summary.get("forecasts") or {"source": "", "rows": []}
     page = environment.from_string(_asset("page.html")).render(
         compared=compared,
         companions=companions,
         version=__version__,
         verdict=summary.get("verdict"),
         checks=summary.get("checks", []),
-        forecasts=forecasts,
-        forecast_columns=list({key: None for row in forecasts["rows"] for key in row}),
+        source=forecasts["source"],
+        forecasts=forecast_table(forecasts["rows"]),
+        changes=forecast_table(change.named if change else []),
+        scenario=forecast_table(change.forecasts if change else []),
+        methods=methods_text(compared),
         ensemble=summary.get("forecast_ensemble") or {},
         shown=len(shown),
         most_rows=_MOST_ROWS,
@@ -91,11 +98,10 @@ def _asset(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _cell_text(value: Any, column: str) -> str:
-    """Of the summary's forecasts, whose columns may be any."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+def _cell_text(value: float, column: str) -> str:
+    """Of a table of forecasts."""
+    if math.isnan(value):
         return "-"
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return str(value)
-    is_share = column == "missing" or column.startswith("chance")
-    return f"{100 * value:.3g}%" if is_share else f"{value:.6g}"
+    if column.startswith(("dry", "chance", "sampling")):
+        return f"{value:.0%}"
+    return number_text(value) if column == "sd" else f"{value:.6g}"
