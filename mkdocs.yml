@@ -22,6 +22,8 @@ nav:
       - model-runs.md
       - clusters.md
       - comparing.md
+      - scenarios.md
+      - maps.md
       - page.md
       - worth.md
   - Look up:

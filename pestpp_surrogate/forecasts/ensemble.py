@@ -45,14 +45,14 @@ def forecast_ensemble(
     data: Data,
     error: ModelError,
     seed: int,
-    repeats: int | None = None,
+    least_repeats: int = 1,
 ) -> tuple[ForecastEnsemble, Floats]:
     """Also the sd of the model's error: (outputs,). `others` are runs that vary more than the
     posterior's do, (runs, outputs); they show which outputs move together, and which keep their
-    sign. `repeats` overrules how often each run appears."""
+    sign. Each run appears `least_repeats` times or more."""
     runs, columns, weighted = posterior.outputs, wanted.columns, data.weighted
     most = _MOST_VALUES // max(runs[:, columns].size, 1)
-    repeats = repeats or max(min(-(-_ROWS // len(runs)), most), 1)
+    repeats = max(min(-(-_ROWS // len(runs)), most), least_repeats)
     kin = kinship_of(data.layout, others, np.isfinite(data.sd))
     rng, plain = np.random.default_rng([seed, 9]), np.tile(runs[:, columns], (repeats, 1))
     rows = plain

@@ -52,9 +52,10 @@ def find_arrays(
     control: ControlFile, model: Model, folder: ModelFolder, patterns: Sequence[str], where: str
 ) -> ArrayFiles:
     """By the name of the file or of the variable. Default: all that belong to no stress period."""
-    root, table = control.folder, _multipliers(control.folder)
-    names = [*(name for name, *_ in model.inputs), *table["model_file"]]
-    written = {_key(locate(root, name)) for name in names}
+    root = control.folder
+    filled = {_key(locate(root, name)) for name, *_ in model.inputs}
+    table = _in_use(_multipliers(root), root, filled)
+    written = filled | {_key(locate(root, name)) for name in table["model_file"]}
     simulations = [(root / n).parent for n in folder.files if Path(n).name.lower() == "mfsim.nam"]
     if not simulations:
         raise InputError(f"{where}: there is no mfsim.nam in {root}. Only MODFLOW 6 can be mapped.")
@@ -104,11 +105,21 @@ def _multipliers(root: Path) -> pd.DataFrame:
     return pd.DataFrame([fitted(row, len(names)) for row in rows], columns=names, dtype=object)
 
 
+def _files(table: pd.DataFrame, root: Path) -> pd.DataFrame:
+    names = table.filter(["model_file", "org_file", "mlt_file", "pp_file"])
+    return names.map(lambda name: _key(locate(root, name)))
+
+
+def _in_use(table: pd.DataFrame, root: Path, filled: set[str]) -> pd.DataFrame:
+    """A user may let a template write the model's file itself, and leave PstFrom's table behind."""
+    files = _files(table, root)
+    is_fed = files.drop(columns="model_file").isin(filled).any(axis=1)
+    return table[~files["model_file"].isin(filled - set(files["model_file"][is_fed]))]
+
+
 def _leading_to(table: pd.DataFrame, root: Path, wanted: set[str]) -> pd.DataFrame:
     """With `apply_order`, one row's model file may be another's original or multiplier."""
-    files = table.filter(["model_file", "org_file", "mlt_file"]).map(
-        lambda n: _key(locate(root, n))
-    )
+    files = _files(table, root)
     while not wanted.issuperset(
         needed := files[files["model_file"].isin(wanted)].to_numpy().ravel()
     ):

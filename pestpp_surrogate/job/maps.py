@@ -159,6 +159,10 @@ def _mapped(simulator: Simulator, patterns: Sequence[str], where: str) -> Maps:
     for part in parts:
         tables[part.name], array = _summarized(part, moments[part.name], labels, grid, folder)
         mapped.append(array)
+    notes += noted(
+        "Arrays that are the same in every realization",
+        (each.name for each in mapped if not np.nanmax(each.values[1]) > 0),
+    )
     maps = GridMaps(grid, _sites(control, grid), labels[:_SHOWN], mapped)
     write_maps(control.path, maps)
     write_geopackage(folder / "maps.gpkg", grid, tables)

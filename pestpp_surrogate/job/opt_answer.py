@@ -30,25 +30,38 @@ class OptAnswer:
     limits: dict[str, Any]
     stack: Path
 
-    def verdict(self, table: pd.DataFrame, path: Path) -> str:
-        """From the `table` of the scenario's forecasts at these decisions."""
+    def verdict(self, table: pd.DataFrame, failed: int, path: Path) -> tuple[bool, str]:
+        """Whether the `table` of forecasts at these decisions confirms them, and in words. The
+        `failed` runs are not in it, and may have failed because they pass a limit."""
         chances, errors = (
             table.filter(regex=f"^{start} ").to_numpy() for start in ("chance", "sampling error")
         )
-        allowed = 1 - self.risk
         if not np.isfinite(chances).any():
-            return "Not confirmed: there is no forecast ensemble to take the chances from."
-        worst = np.nanargmax(chances)
+            return False, "Not confirmed: there is no forecast ensemble to take the chances from."
+        worst, allowed, runs = np.nanargmax(chances), 1 - self.risk, int(table["count"].max())
         found = (
             f"the largest chance of passing a limit is {chances.flat[worst]:.0%} (sampling error "
-            f"{errors.flat[worst]:.0%}), where the risk of {self.risk:g} allows {allowed:.0%}."
+            f"{errors.flat[worst]:.0%}), where the risk of {self.risk:g} allows "
+            f"{100 * allowed:.3g}%."
         )
-        if np.any(chances > allowed + errors):
-            return (
-                f"Not confirmed: {found} Start again from these runs: repeat setup-opt with a new "
-                f"folder and --scenario {path}."
+        # A quantile of the stack is one of its runs, so it may miss the risk by one run's share.
+        most = allowed + 1 / runs
+        if chances.flat[worst] > most:
+            doubt = f"Repeat setup-opt with a new folder and --scenario {path}."
+        elif (chances.flat[worst] * runs + failed) / (runs + failed) > most:
+            doubt = (
+                f"But {failed} more runs failed, and may have passed it. The log gives the reasons."
             )
-        return f"Confirmed to within the sampling error: {found}"
+        elif is_too_few(runs, self.risk):
+            doubt = f"But {runs} runs are too few to tell so small a chance."
+        else:
+            return True, f"Confirmed: {found}"
+        return False, f"Not confirmed: {found} {doubt}"
+
+
+def is_too_few(runs: int, risk: float) -> bool:
+    """Whether not even one of them may pass a limit."""
+    return round(runs * (1 - risk), 9) < 1
 
 
 def plain_control(path: Path) -> Path:

@@ -21,7 +21,7 @@ import pandas as pd
 
 from ..case.simulator import Simulator
 from ..errors import Faults, InputError, noted, refuse, some
-from ..files import write_text
+from ..files import replace_text
 from ..pest.control import ControlFile, read_control
 from ..pest.ensembles import write_ensemble
 from ..pest.opt_control import ITERATIONS, opt_files, shifted_by_pestpp
@@ -33,7 +33,7 @@ from ..runs.model_run.copies import make_copy, remove_folder, remove_outer_links
 from ..runs.model_run.model import Model, load_model
 from ..settings import Limit, Settings, ours, read_settings
 from ..text import control_path
-from .opt_answer import OPT_SUFFIX, RECORD, STACK, plain_control, read_answer
+from .opt_answer import OPT_SUFFIX, RECORD, STACK, is_too_few, plain_control, read_answer
 from .posterior_files import PosteriorFiles, needed_posterior, scenario_posterior
 from .scenario_forecasts import limits_of
 
@@ -106,7 +106,7 @@ def write_opt_setup(
         texts = opt_files(control, target, stack, start, decisions, constraints, options)
         texts[ours(copy, RECORD)] = json.dumps(record, indent=1) + "\n"
         for file, text in texts.items():
-            write_text(file, text)
+            replace_text(file, text)
     except BaseException:
         remove_folder(folder)
         raise
@@ -239,7 +239,7 @@ def _notes(settings: Settings, problem: OptProblem, decisions: pd.DataFrame) -> 
         decisions.columns[decisions.max() > decisions.min()],
         "Fix them for the history match, or start again from the answer with --scenario.",
     )
-    if len(decisions) * (1 - problem.risk) < 1 - 1e-9:
+    if is_too_few(len(decisions), problem.risk):
         notes.append(
             f"{len(decisions)} realizations are too few for a risk of {problem.risk:g}: "
             "the worst of them decides, and the true chance may be larger."

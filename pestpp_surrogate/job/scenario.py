@@ -108,7 +108,9 @@ def run_scenario(
         stated = report_forecasts(control, forecasts, limits)
         change, bands = report_change(path, control, real, base, change_limits, stated)
         if answer:
-            log.info("\n%s", facts({"Verdict": answer.verdict(stated, named)}))
+            is_confirmed, verdict = answer.verdict(stated, len(given) - len(real), named)
+            level = logging.INFO if is_confirmed else logging.WARNING
+            log.log(level, "\n%s", facts({"Verdict": verdict}))
     return ScenarioRuns(
         control, outputs, forecasts, limits, change, bands, answer.decisions if answer else None
     )

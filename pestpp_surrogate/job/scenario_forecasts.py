@@ -64,7 +64,7 @@ def scenario_ensemble(
         _with_outputs(saved, observations),
         saved.model_error,
         saved.seed,
-        repeats=len(job.forecasts) // len(job.outputs) if is_paired else None,
+        least_repeats=len(job.forecasts) // len(job.outputs) if is_paired else 1,
     )[0]
     return with_errors_of_job(ensemble, job.forecasts, base) if is_paired else ensemble
 

@@ -19,7 +19,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError
-from ..files import write_text
+from ..files import replace_text
 from ..pest.ensembles import read_ensemble, write_ensemble
 from ..pest.result_sets import ensemble_files
 from ..settings import ours
@@ -50,7 +50,7 @@ def write_change(
         "change": _rows(named),
         "forecasts": _rows(forecasts),
     }
-    write_text(ours(case, _SUMMARY), json.dumps(summary, indent=1) + "\n")
+    replace_text(ours(case, _SUMMARY), json.dumps(summary, indent=1) + "\n")
 
 
 def remove_change(case: Path) -> None:

@@ -106,6 +106,12 @@ def test_a_rotated_vertex_grid_gets_what_modflow_reads(voronoi):
     assert "scripts name these files: model.in" in " ".join(str(found).split())
 
 
+def test_a_table_of_multipliers_that_no_template_feeds_is_passed_over(voronoi):
+    voronoi.put("org.txt", "1 1 1 1\n")
+    voronoi.put("mult2model_info.csv", ",org_file,model_file,index_cols\n0,org.txt,model.in,\n")
+    assert maps(voronoi.path).tables["k_layer1"]["mean"].tolist() == [74, 148]
+
+
 def test_a_faulty_name_of_an_array_costs_no_run(voronoi, toy):
     with pytest.raises(InputError, match=r"setting arrays: no array .* name: sy\. Name one of: k"):
         voronoi.run(arrays=["K", "sy"], budget=20)

@@ -13,6 +13,7 @@ from toy import Toy, frame
 from pestpp_surrogate import InputError, scenario, setup_opt
 from pestpp_surrogate.forecasts.pairing import with_errors_of_job
 from pestpp_surrogate.forecasts.table import ForecastEnsemble
+from pestpp_surrogate.job.opt_answer import OptAnswer
 from pestpp_surrogate.pest.control import read_control
 from pestpp_surrogate.report.change import read_change
 
@@ -30,7 +31,7 @@ def well_field(folder, rate=0.0):
     toy.matrix = (
         rng.normal(size=(WELLS, 4))[site] * (1 + 0.2 * np.cos(time))[:, None] * [1, 1, 1, 0]
     )
-    toy.par.index = pd.Index(["p0", "p1", "p2", "q"], name="parnme")
+    toy.par.index = pd.Index(["p0", "p1", "dec1", "q"], name="parnme")
     toy.par.loc["q", ["partrans", "parval1", "parlbnd", "pargp"]] = "fixed", rate, 0.0, "rates"
     flaw = 0.5 * np.sin(time / 2 + site) + 0.3 * rng.normal(size=WELLS)[site]
     columns = {"obsval": toy.matrix @ toy.truth + flaw, "weight": 20.0 * (time < PAST)}
@@ -210,6 +211,22 @@ def test_scenario_judges_the_answer_that_it_finds(job, tmp_path, caplog):
     assert pyemu.Pst(str(again)).parameter_data.loc["q", "parval1"] == 4.0
     assert not again.with_suffix(".par").exists()
     assert LAST in json.loads(again.with_name("case_kldnn.opt.json").read_text())["limits"]
+
+
+@pytest.mark.parametrize(
+    ("runs", "chance", "failed", "words"),
+    [
+        (20, 0.14, 0, "Confirmed"),
+        (20, 0.16, 0, "--scenario"),
+        (20, 0.1, 3, "3 more runs failed"),
+        (9, 0.0, 0, "9 runs are too few"),
+    ],
+)
+def test_only_enough_runs_that_keep_the_limits_confirm_an_answer(runs, chance, failed, words):
+    columns = {"count": [runs], "chance below lowest": [chance], "sampling error below": [0.07]}
+    answer = OptAnswer(pd.Series(), 0.9, {}, None)
+    is_confirmed, text = answer.verdict(pd.DataFrame(columns), failed, "case_opt.pst")
+    assert (is_confirmed, words in text) == (words == "Confirmed", True)
 
 
 @pytest.mark.slow

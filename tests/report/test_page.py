@@ -15,6 +15,7 @@ from toy import Toy, frame
 from pestpp_surrogate import compare, scenario, worth
 from pestpp_surrogate.report.band import band
 from pestpp_surrogate.report.grid_maps import Grid, GridMaps, MappedArray, write_maps
+from pestpp_surrogate.spreadsheets import protected
 
 BROWSER = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome", "chrome"))),
@@ -327,6 +328,9 @@ def test_tables_and_figures_are_saved_with_their_names(page, job):
     )
     assert len(table("bands of each forecast")[1]) == 1 + 50
     assert "'=gauge" in [row[0] for row in table("sites")[1]]
+    assert "'=gauge" in job.worth.csv.read_text()
+    cells = ["007", "mar-1", "3e5", "-2.5e-07", "12", "+a", "w1"]
+    assert page.evaluate("cells => cells.map(csvCell)", cells) == list(map(protected, cells))
 
     page.evaluate("""() => {
         const save = Plotly.downloadImage;

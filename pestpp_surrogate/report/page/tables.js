@@ -43,9 +43,14 @@ function makeChoices(rows, choose, { leaves = false } = {}) {
   return stopAt;
 }
 
+// The rule of spreadsheets.py: names that would become a formula, a number or a date.
+const MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)";
+const ALTERED = new RegExp(String.raw`^([=@\t\r].*|[-+].+|0\d+|\d{12,}|\d+e\d+|\d\d?[-/:]\d\d?|${MONTH}[-/]?\d+|\d\d?[-/]?${MONTH})$`, "is");
+const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]\d+)?%?$/;
+
 function csvCell(text) {
-  // A spreadsheet would take such a name for a formula.
-  const safe = /^\s*[=+@-]/.test(text) && Number.isNaN(Number(text)) ? `'${text}` : text;
+  const isNumber = NUMBER.test(text) && !/^\d+$/.test(text);
+  const safe = ALTERED.test(text) && !isNumber ? `'${text}` : text;
   return /[",\r\n]/.test(safe) ? `"${safe.replaceAll('"', '""')}"` : safe;
 }
 
