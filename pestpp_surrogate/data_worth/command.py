@@ -37,7 +37,7 @@ from .uncertainty import Matched, Uncertainty
 
 _MOST_FORECASTS, _MOST_PAIRS = 5_000, 100_000_000
 """The pairs of a forecast and an action are all held in memory."""
-_ROUGH, _MOST_MISSED = 0.25, 0.75
+_ROUGH, _MOST_UNEXPLAINED = 0.25, 0.75
 """Of a forecast's variance: the surrogate's error is half of its sd, or nearly all of it."""
 
 
@@ -80,7 +80,7 @@ def assess_worth(path: Path, question: Question) -> Worth:
     today = uncertainty.today
     sd_now = _sd_now(control, names[forecasts], np.sqrt(today.variance), notes)
     varies = (today.variance > 0) & (sd_now > 0)
-    is_answered = varies & (uncertainty.missed <= _MOST_MISSED)
+    is_answered = varies & (uncertainty.unexplained <= _MOST_UNEXPLAINED)
     notes += noted("Forecasts that do not vary, or have no value", names[forecasts][~varies])
     notes += noted(
         "The surrogate knows these forecasts too poorly to answer",
@@ -89,7 +89,7 @@ def assess_worth(path: Path, question: Question) -> Worth:
     )
     notes += noted(
         "The surrogate knows these forecasts only roughly",
-        names[forecasts][is_answered & (uncertainty.missed > _ROUGH)],
+        names[forecasts][is_answered & (uncertainty.unexplained > _ROUGH)],
         "Rely on their large effects only.",
     )
 
@@ -111,13 +111,20 @@ def assess_worth(path: Path, question: Question) -> Worth:
         picked = [found[0].names[at] for at in chosen]
         found.append(effects("pick", [" + ".join(picked)], variance[None].copy()))
 
-    known = pd.DataFrame({"sd_now": sd_now, "unexplained": uncertainty.missed}, names[forecasts])
+    known = pd.DataFrame(
+        {"sd_now": sd_now, "unexplained": uncertainty.unexplained}, names[forecasts]
+    )
     table, cuts = worth_table(known, found)
     csv = ours(path, ".worth.csv")
     write_text(csv, table.to_csv(index=False, float_format="%.6g", lineterminator="\n"))
     page = write_job_page(control, settings)
     return Worth(
-        table, picked, notes + cuts, csv, page, [each.overall(uncertainty.missed) for each in found]
+        table,
+        picked,
+        notes + cuts,
+        csv,
+        page,
+        [each.overall(uncertainty.unexplained) for each in found],
     )
 
 
@@ -207,7 +214,7 @@ def _knowing_each(
     uncertainty: Uncertainty, saved: Saved, notes: list[str]
 ) -> tuple[list[str], Floats]:
     varying = np.flatnonzero(saved.prior.sd > 0)
-    most = _MOST_PAIRS // 10 // len(uncertainty.missed)
+    most = _MOST_PAIRS // 10 // len(uncertainty.unexplained)
     columns, variances = uncertainty.knowing_each(varying, most)
     if len(columns) < len(varying):
         notes.append(f"Of the single parameters, the {most:,} that matter most are ranked.")

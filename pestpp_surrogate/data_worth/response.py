@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.stats
 
 from ..arrays import Floats, Ints, in_parts
 from ..errors import SurrogateError
@@ -40,7 +41,7 @@ class Response:
     explained: Explained
     unexplored: Floats
     """The two parts of the covariance of the terms: (terms, terms)."""
-    missed: Floats
+    unexplained: Floats
     """The share of each output's variance near the posterior that is not linear: (outputs,)."""
 
 
@@ -79,33 +80,51 @@ def response_of(prior: LatentPrior, surrogate: Blend, measured: Ints) -> Respons
     units = np.zeros((len(measured), slopes.shape[1]), slopes.dtype)
     units[np.arange(len(measured)), measured] = 1.0
     slopes = np.vstack([slopes, units])
-    slopes *= prior.linearized()[1]
+    slopes *= _value_slopes(prior)
     explained = Explained(prior, slopes)
     unexplored = _unexplored(explained, surrogate)
 
     count = len(basis.mean)
     loadings = np.zeros((count + len(measured), basis.terms + len(measured)))
     loadings[count:, basis.terms :] = np.eye(len(measured))
-    beyond, missed = np.zeros((2, len(loadings)))
+    beyond, unexplained = np.zeros((2, len(loadings)))
     for part in in_parts(count, 10_000):
         columns = np.arange(count)[part]
         own, by_eta = outputs[:, part], basis.loadings(columns)
         rest = np.var(own - eta @ by_eta.T, axis=0)
         # Where runs move within the span of other runs, the held-out error alone is flattering.
         seen, unseen = (np.sum(by_eta @ each * by_eta, axis=1) for each in (held_out, unexplored))
-        unforeseen = rest + np.maximum(seen, unseen)
-        missed[columns] = unforeseen / np.maximum(own.var(axis=0), unforeseen).clip(1e-300)
+        error = rest + np.maximum(seen, unseen)
+        unexplained[columns] = error / np.maximum(own.var(axis=0), error).clip(1e-300)
         to_native = surrogate.transforms.take(columns).slope(own).mean(axis=0)
         loadings[columns, : basis.terms] = by_eta * to_native[:, None]
         beyond[columns] = rest * to_native**2
-    return Response(loadings, beyond, explained, np.pad(unexplored, (0, len(measured))), missed)
+    return Response(
+        loadings, beyond, explained, np.pad(unexplored, (0, len(measured))), unexplained
+    )
+
+
+def _value_slopes(prior: LatentPrior) -> Floats:
+    """The sd of each parameter's values over that of its score: (parameters,). Bounds that clip a
+    Gaussian leave it the sd of a censored one, which is 0.58 of its own if it starts on a bound."""
+    mean, slopes = prior.linearized()
+    sd, normal = prior.sd.clip(1e-300), scipy.stats.norm
+    low, high = (((bound - mean) / sd).clip(-8, 8) for bound in (prior.lower, prior.upper))
+    below, above = normal.cdf(low), normal.sf(high)
+    first = low * below + high * above + normal.pdf(low) - normal.pdf(high)
+    second = low**2 * below + high**2 * above + 1 - below - above
+    second += low * normal.pdf(low) - high * normal.pdf(high)
+    kept = np.sqrt((second - first**2).clip(0))
+    for marginal in prior.marginals:  # Fitted to values that were clipped already.
+        kept[marginal.columns] = 1.0
+    return slopes * kept
 
 
 def _unexplored(explained: Explained, surrogate: Blend) -> Floats:
     """The covariance of eta that the kernel expects of prior draws in which it finds no slope."""
     prior, rng = explained.prior, np.random.default_rng(0)
     latent = explained.in_null_space(rng.standard_normal((_DRAWS, prior.terms)))
-    moves = prior.covariance.anomalies(latent) * prior.linearized()[1]
+    moves = prior.covariance.anomalies(latent) * _value_slopes(prior)
     standard = surrogate.standardized(surrogate.centre + moves)
     return scipy.linalg.block_diag(
         *(patch.runs.signal * patch.probe(standard).variance.mean() for patch in surrogate.patches)

@@ -69,9 +69,9 @@ class Uncertainty:
         self.today = Conditioned(joint, rows)
 
     @property
-    def missed(self) -> Floats:
+    def unexplained(self) -> Floats:
         """The share of each forecast's variance near the posterior that is not linear."""
-        return self._response.missed[self._forecasts]
+        return self._response.unexplained[self._forecasts]
 
     def rows(self, columns: Ints) -> Ints:
         """Of these outputs, in the update."""

@@ -22,6 +22,7 @@ _MOST_POINTS = 2000
 """Of a one-to-one plot; more would only hide each other."""
 _CHOSEN_FORECASTS = 12
 """How many outputs stand in if the control file names no forecasts: three rows of four."""
+_GAP_FACTOR = 3.5
 _OBSERVED: dict[str, Any] = {
     "color": "black",
     "marker": "o",
@@ -120,17 +121,29 @@ def series_fit(
     figure, axes = panels(len(series), 3, 1.55)
     for axis, found in zip(axes, series, strict=True):
         rows, times = found.rows, found.times
+        gaps = _gaps(times)
+        broken = np.insert(times, gaps, times[gaps])
         for side in shown:
-            low, middle, high = _band_and_median(side.outputs[:, rows])
-            axis.fill_between(times, low, high, color=COLOURS[side.name], alpha=0.25, linewidth=0)
+            low, middle, high = np.insert(_band_and_median(side.outputs[:, rows]), gaps, np.nan, 1)
+            axis.fill_between(broken, low, high, color=COLOURS[side.name], alpha=0.25, linewidth=0)
             if side.name != PRIOR:
-                axis.plot(times, middle, color=COLOURS[side.name], linewidth=1)
+                axis.plot(broken, middle, color=COLOURS[side.name], linewidth=1)
         axis.plot(times[weights[rows] > 0], observed[rows][weights[rows] > 0], **_OBSERVED)
         axis.set_title(plain(short_name(found.site)))
     figure.supxlabel("time")
     figure.supylabel("measured, and the median and 95% band of the runs")
     add_legend(figure, [side.name for side in shown], {"measured": _OBSERVED})
     return figure
+
+
+def _gaps(times: np.ndarray) -> Ints:
+    """The times that follow a far longer step than those before and after it, as in series.js."""
+    steps = pd.Series(np.diff(times).astype(float))
+    usual = [
+        side.rolling(5, 1).quantile(0.5, "lower").shift(fill_value=0.0).sort_index()
+        for side in (steps, steps[::-1])
+    ]
+    return np.flatnonzero(steps > _GAP_FACTOR * np.maximum(*usual)) + 1
 
 
 def forecast_rows(

@@ -212,6 +212,18 @@ def test_a_forecast_that_the_surrogate_cannot_follow_gets_no_answer(toy):
     assert "Nothing is left to add" in str(found)
 
 
+def test_a_parameter_that_starts_on_its_bound_drives_a_forecast_by_its_clipped_spread(toy):
+    toy.par["standard_deviation"] = 1.0
+    toy.par.loc["p2", "parlbnd"] = 0.0
+    toy.matrix[:, 2:], toy.matrix[-1] = 0.0, [0, 0, 1, 1]
+    toy.obs["obsval"] = toy.matrix @ toy.truth
+    toy.write().run_function(budget=60)
+    found = ratios(worth(toy.path, forecasts="forecast")).loc["parameter", "forecast"]
+    clipped = 1 / 2 - 1 / (2 * np.pi)
+    expected = np.sqrt(np.array([1, clipped]) / (1 + clipped))
+    np.testing.assert_allclose(found[["p2", "p3"]], expected, atol=0.01)
+
+
 def test_more_readings_of_a_well_add_little_where_the_model_errs(tmp_path):
     wells, readings = 8, 30
     toy = Toy(tmp_path / "flawed", parameters=3, observations=wells * readings, noise=0.1)

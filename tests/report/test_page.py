@@ -367,7 +367,9 @@ def test_a_print_from_a_narrow_window_says_what_it_cuts_and_covers_no_plot(opene
             assert min(across, min(a["bottom"], b["bottom"]) - max(a["top"], b["top"])) < 1
 
 
-def test_a_series_shows_its_gap_and_every_band_and_keeps_its_zoom(page):
+def test_a_series_shows_its_gap_and_every_band_and_keeps_its_zoom(page, job):
+    median = job.found.figures["time series"].axes[0].lines[0].get_ydata()
+    assert np.flatnonzero(np.isnan(median)).tolist() == [10]
     drawn = traces(page, "#forecast-series")
     lines = [each for each in drawn if each["mode"] == "lines"]
     assert all((90, 300) not in pairwise(each["x"]) for each in drawn)
