@@ -51,6 +51,10 @@ def load_reused(control: ControlFile, prior: StatedPrior, reuse: bool | str) -> 
             raise InputError(
                 f"{path}: none of its labels is in its parameter file. Use a matching pair."
             )
+        reused.notes += noted(
+            f"Cells of {path.name} that hold no number, and count as missing, for",
+            weighted[simulated[weighted].isna().any()],
+        )
         outputs = simulated.reindex(columns=names).to_numpy()
         for label, row, at in zip(labels, rows, simulated.index.get_indexer(labels), strict=True):
             # A realization whose step was refused appears again in the next iteration.
@@ -156,8 +160,9 @@ def _find_output(control: ControlFile, reuse: bool | str) -> IesOutput:
 
 def _relabelled(simulated: pd.DataFrame, labels: dict[str, str], known: pd.Index) -> pd.DataFrame:
     """Under the `known` labels of the parameters: as the phi file pairs them, or else in order."""
-    if simulated.index.isin(list(labels)).all():
-        renamed = simulated.rename(index=labels)
+    is_listed = simulated.index.isin(list(labels))
+    if is_listed.mean() > 0.5:  # A spreadsheet may have added a row of totals.
+        renamed = simulated[is_listed].rename(index=labels)
         if renamed.index.is_unique and renamed.index.isin(known).all():
             return renamed
     is_shifted = simulated.index.isin(known).any() and not simulated.index.isin(known).all()

@@ -99,8 +99,16 @@ def test_outputs_that_bear_the_labels_of_the_noise_are_paired_as_pestpp_did(toy,
             "case.phi.group.csv",
             f"iteration,total_runs,obs_realization,par_realization,data\n{rows}",
         )
-        pd.read_csv(path := toy.folder / "case.0.obs.csv", index_col=0)[::-1].to_csv(path)
+        table = pd.read_csv(path := toy.folder / "case.0.obs.csv", index_col=0)[::-1]
+        pd.concat([table, table.sum().to_frame("Total").T]).to_csv(path)
     assert reused_runs(toy)[0] == 4
+
+
+def test_a_reused_output_that_is_no_number_is_named(toy):
+    write_pair(toy, "0")
+    table = pd.read_csv(path := toy.folder / "case.0.obs.csv", index_col=0)
+    table.assign(o2=["#DIV/0!", 1, 2, 3]).to_csv(path)
+    assert "count as missing, for: o2." in " ".join(toy.case(reuse=True).reused.notes)
 
 
 def write_run_file(toy, name, values, statuses):
