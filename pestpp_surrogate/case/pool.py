@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from ..arrays import Floats, Ints, in_parts
+from ..cores import release_memory
 from ..inverse.problem import in_order_of_use
 from ..pest.parameters import Parameters
 from ..pest.places import parameter_places
@@ -184,6 +185,8 @@ def sampled_space(
         completed=completed,
         transformed=transformed,
     )
+    del values
+    release_memory()
     return Space(parameters, columns, clipped, latent), completion, missed
 
 

@@ -11,6 +11,7 @@ import orjson
 import pandas as pd
 
 from ..arrays import Floats
+from ..cores import release_memory
 from ..errors import InputError, noted, refuse
 from ..files import replacing
 from . import binary
@@ -147,6 +148,7 @@ def _read_csv(path: Path, known: pd.Index, notes: list[str]) -> tuple[list[str],
     values = np.empty((len(labels), len(named)))
     for at in reversed(range(len(labels))):
         values[at] = lines.pop()
+        release_memory(only_if_due=at > 0)
     return labels, *_without_copies([header[at] for at in named], values)
 
 
