@@ -8,7 +8,7 @@ import fnmatch
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -142,7 +142,7 @@ def _script_notes(control: ControlFile, chosen: list[ArrayInput]) -> list[str]:
 
 def rewritten(
     arrays: ArrayFiles, model: Model, original: Path, copy: Path, root: Path, rows: Floats
-) -> Iterator[list[Path]]:
+) -> Generator[list[Path], None, None]:
     """For each row of (realizations, parameters), the arrays' files in the `copy` of the case.
     Nothing is written outside `root`, to which links in the copy might lead."""
     table = arrays.multipliers
@@ -165,7 +165,7 @@ def rewritten(
 @contextmanager
 def _applying(table: pd.DataFrame, copy: Path) -> Iterator[Callable[[], None]]:
     table.to_csv(copy / _CHOSEN, index=False)
-    command, log = [sys.executable, "-P", "-c", _APPLY], (copy / _CHOSEN).with_suffix(".log")
+    command, log = [sys.executable, "-c", _APPLY], (copy / _CHOSEN).with_suffix(".log")
     with (
         log.open("wb") as screen,
         subprocess.Popen(command, 0, stdin=PIPE, stdout=PIPE, stderr=screen, cwd=copy) as child,

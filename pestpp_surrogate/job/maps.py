@@ -3,12 +3,13 @@
 import logging
 import os
 import re
-import tempfile
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -139,12 +140,14 @@ def _mapped(simulator: Simulator, patterns: Sequence[str], where: str) -> Maps:
     log.info("Writing the arrays of %d realizations. The model is not run.", len(labels))
 
     folder, moments = ours(control.path, FOLDER), dict[str, _Moments]()
-    scratch = simulator.settings.scratch_folder(control.folder) or ours(control.path, ".store")
+    scratch = simulator.settings.scratch_folder(control.folder) or folder
     scratch.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as root:
+    with ExitStack() as stack:
+        root = stack.enter_context(TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True))
         copy = files.place(Path(root))
         make_copy(files, control.folder, copy)
         written = rewritten(arrays, model, control.folder, copy, Path(root), rows)
+        stack.enter_context(closing(written))
         for at, paths in enumerate(written):
             if at == 0:
                 grid, parts = _layout(arrays, paths, control.folder, copy, notes)
@@ -190,7 +193,7 @@ def _layout(
 ) -> tuple[Grid, list[_Part]]:
     """On the grid of the first array's model. A transport model commonly shares it."""
     grids = {
-        (at, name): read_grid(copy / os.path.relpath(at, original), name)
+        (at, name): read_grid(copy / os.path.relpath(at, original), name, notes)
         for at, name in dict.fromkeys((each.simulation, each.model) for each in arrays.inputs)
     }
     grid, parts, skipped = next(iter(grids.values()))[0], [], []

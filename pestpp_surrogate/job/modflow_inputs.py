@@ -98,22 +98,13 @@ def read_array(path: Path) -> Floats:
     return np.repeat(numbers(values), [int(n) if n.isdecimal() else 1 for n in counts])
 
 
-def read_grid(simulation: Path, name: str) -> tuple[Grid, Mask]:
+def read_grid(simulation: Path, name: str, notes: list[str]) -> tuple[Grid, Mask]:
     """With the model's origin and rotation; and which (layers, cells) are active."""
-    import flopy
-
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model = flopy.mf6.MFSimulation.load(
-                sim_ws=simulation, verbosity_level=0, load_only=["dis", "disv", "wel", "maw"]
-            ).get_model(name.lower())
-            grid, wells = model.modelgrid, _well_cells(model)
-    except Exception as error:  # FloPy raises many kinds.
-        reason = " ".join(str(error).split())[:300]
-        raise InputError(
-            f"FloPy cannot read the grid and the wells of model {name}: {reason}"
-        ) from None
+        grid, wells = _loaded(simulation, name, ["dis", "disv", "wel", "maw"])
+    except InputError as error:
+        grid, wells = _loaded(simulation, name, ["dis", "disv"])
+        notes.append(f"The wells are not shown. {error}")
     if grid.grid_type not in ("structured", "vertex"):
         raise InputError(f"model {name} has no DIS or DISV grid, and no other can be mapped.")
     centres = np.c_[np.ravel(grid.xcellcenters), np.ravel(grid.ycellcenters)]
@@ -124,6 +115,21 @@ def read_grid(simulation: Path, name: str) -> tuple[Grid, Mask]:
     is_active = np.ones(grid.shape, bool) if grid.idomain is None else grid.idomain > 0
     found = Grid(shape, np.asarray(grid.verts, float), corners, centres, centres[cells])
     return found, is_active.reshape(grid.shape[0], -1)
+
+
+def _loaded(simulation: Path, name: str, packages: list[str]) -> tuple[Any, set[tuple[int, ...]]]:
+    import flopy
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = flopy.mf6.MFSimulation.load(
+                sim_ws=simulation, verbosity_level=0, load_only=packages
+            ).get_model(name.lower())
+            return model.modelgrid, _well_cells(model)
+    except Exception as error:  # FloPy raises many kinds.
+        reason = " ".join(str(error).split())[:300]
+        raise InputError(f"FloPy cannot read model {name}: {reason}") from None
 
 
 def _well_cells(model: Any) -> set[tuple[int, ...]]:

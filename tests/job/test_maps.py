@@ -112,6 +112,17 @@ def test_a_table_of_multipliers_that_no_template_feeds_is_passed_over(voronoi):
     assert maps(voronoi.path).tables["k_layer1"]["mean"].tolist() == [74, 148]
 
 
+def test_wells_that_only_a_run_writes_cost_no_map(voronoi):
+    (package,) = voronoi.folder.glob("*.wel")
+    package.write_text(
+        "BEGIN DIMENSIONS\nMAXBOUND 1\nEND DIMENSIONS\n"
+        "BEGIN PERIOD 1\nOPEN/CLOSE later.txt\nEND PERIOD\n"
+    )
+    found = maps(voronoi.path, arrays="k")
+    assert list(found.tables) == ["k_layer1", "k_layer2"]
+    assert "The wells are not shown" in str(found)
+
+
 def test_a_faulty_name_of_an_array_costs_no_run(voronoi, toy):
     with pytest.raises(InputError, match=r"setting arrays: no array .* name: sy\. Name one of: k"):
         voronoi.run(arrays=["K", "sy"], budget=20)

@@ -99,6 +99,17 @@ def test_only_the_jobs_own_realizations_are_paired(job, tmp_path):
     assert not (job.folder / "case_kldnn.scenario.change.csv").exists()
 
 
+def test_a_scenario_with_outputs_of_its_own_has_forecasts_and_no_change(job, tmp_path):
+    other = well_field(tmp_path / "renamed", rate=1.0)
+    other.obs = other.obs.rename(lambda name: f"x{name}")
+    del other.options["forecasts"]
+    found = scenario(job.path, other.write().path, reals=3)
+    assert (found.change, len(found.bands)) == (None, WELLS * TIMES)
+    alone = scenario(tmp_path / "none.pst", other.path, frame(job.found.parameters)[:3])
+    assert (alone.change, alone.bands) == (None, None)
+    pd.testing.assert_frame_equal(frame(alone), frame(found))
+
+
 def test_a_faulty_limit_of_the_change_costs_no_run(job, tmp_path):
     other = well_field(tmp_path / "longer")
     other.obs = other.obs.rename({LAST: "later"})
