@@ -47,7 +47,7 @@ class Completed:
     """The sd that standardizes each parameter; zero for a constant one."""
     layers: list[Regression]
     axes: Floats
-    """Orthonormal rows in the space of the innovations."""
+    """Orthonormal rows in the space of the innovations: (axes, parameters)."""
     axis_sd: Floats
     other_sd: float
     """Of the innovations along the axes, and in every other direction."""
@@ -124,8 +124,8 @@ class Completion:
 
 
 def complete(samples: Floats, groups: Ints, coordinates: Floats, is_fixed: Ints) -> Completion:
-    """`coordinates` has a row per parameter, with NaN where a coordinate is unknown. The columns in
-    `is_fixed` stay independent of all others."""
+    """`samples` is (realizations, parameters), and `coordinates` (parameters, dimensions), with NaN
+    where one is unknown. The columns in `is_fixed` stay independent of all others."""
     mean, sd = pooled_moments(samples, groups)
     free = np.setdiff1d(np.flatnonzero(sd > 0), is_fixed)
     scores = np.empty(samples.shape, precision_for(samples.shape[1]))
@@ -232,8 +232,8 @@ def _judge(
         for at, share in enumerate(_SHARES):
             covariance = (1 - share) * modelled + share * plain + 1e-8 * np.eye(len(columns))
             root = np.linalg.cholesky(covariance)
-            surprises = np.linalg.solve(root, tested.T)
-            density[at] -= np.sum(surprises**2) / 2 + len(tested) * np.log(root.diagonal()).sum()
-            coverage[at] += np.mean(np.abs(surprises) < 1.96) / _TEST_SETS
+            standardized = np.linalg.solve(root, tested.T)
+            density[at] -= np.sum(standardized**2) / 2 + len(tested) * np.log(root.diagonal()).sum()
+            coverage[at] += np.mean(np.abs(standardized) < 1.96) / _TEST_SETS
     best = int(density.argmax())
     return _SHARES[best], float(coverage[best])

@@ -23,7 +23,9 @@ class Block:
 
     columns: Ints
     sd: Floats
+    """(terms,)."""
     modes: Floats | None = None
+    """(terms, columns)."""
 
     @classmethod
     def from_anomalies(cls, columns: Ints, anomalies: Floats) -> "Block":
@@ -43,7 +45,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Expansion:
-    """Maps latent vectors (the paper's xi or eta) to values and back, one per row."""
+    """Maps latent vectors (the paper's xi or eta), (rows, terms), to values, (rows, columns)."""
 
     mean: Floats
     scale: Floats
@@ -148,7 +150,8 @@ def terms_within(sd: Floats, tolerance: float) -> int:
 
 
 def principal_axes(rows: Floats) -> tuple[Floats, Floats]:
-    """Non-zero singular values and right singular vectors, by way of the smaller Gram matrix."""
+    """Non-zero singular values, (rank,), and right singular vectors, (rank, columns), by way of
+    the smaller Gram matrix."""
     if rows.shape[0] >= rows.shape[1]:
         squares, vectors = _leading_eigenpairs(rows.T @ rows)
         return np.sqrt(squares), _with_fixed_signs(vectors.T.copy())

@@ -66,7 +66,8 @@ class _Model:
 
 
 def fit_field(scores: Floats, coordinates: Floats) -> Field:
-    """`scores` has a row per realization, with zero mean and unit variance in each column."""
+    """`scores` is (realizations, parameters), with zero mean and unit variance in each column;
+    `coordinates` is (parameters, dimensions)."""
     count = scores.shape[1]
     # A random order spreads the early parameters over the field, so they carry its long range.
     # Fields of one size get the same order, which lines up their innovations.

@@ -58,13 +58,14 @@ class LatentPrior:
         return sd
 
     def values(self, latent: Floats) -> Floats:
+        """From (rows, terms) to (rows, parameters)."""
         return self.bounded(self.unbounded(latent))
 
     def unbounded(self, latent: Floats) -> Floats:
         return self.from_scores(self.covariance.expand(latent))
 
     def latent(self, values: Floats) -> Floats:
-        """The latent vectors whose values lie nearest."""
+        """The latent vectors whose values lie nearest: (rows, parameters) to (rows, terms)."""
         latent = np.empty((len(values), self.terms), precision_for(self.terms))
         for part in in_parts(len(values)):
             scores = values[part].astype(float)
@@ -152,7 +153,8 @@ def from_ensemble(
     completed: bool = False,
     transformed: bool = False,
 ) -> tuple[LatentPrior, Completion | None]:
-    """`samples` is overwritten; its last `fixed` columns are fixed parameters."""
+    """`samples`, (realizations, parameters), is overwritten; its last `fixed` columns are fixed
+    parameters. `coordinates` is (parameters, dimensions)."""
     count = len(groups) - fixed
     combinations = np.unique(samples[:, count:], axis=0) if fixed else np.zeros((0, 0))
     coordinates = np.zeros((len(groups), 0)) if coordinates is None else coordinates

@@ -21,7 +21,7 @@ _Sweep = list[tuple[Ints, scipy.sparse.csr_array]]
 
 @dataclass(frozen=True)
 class Regression:
-    """Maps rows of variables to rows of innovations and back."""
+    """Maps variables to innovations and back, both (rows, variables)."""
 
     children: Ints
     parents: Ints

@@ -52,8 +52,8 @@ def nonsense(outputs: Floats, reference: Floats, observed: Floats, noise_sd: Flo
     """
     weighted = noise_sd > 0
     wrong = _impossible(outputs, observed, noise_sd) | _repeated_flags(outputs, reference)
-    doubted = _impossible(reference, observed, noise_sd) | np.isin(reference, _FLAGS)
-    sound = np.ma.masked_array(reference, doubted)
+    suspect = _impossible(reference, observed, noise_sd) | np.isin(reference, _FLAGS)
+    sound = np.ma.masked_array(reference, suspect)
     centre = np.ma.median(sound, axis=0).filled(0.0)
     typical = np.ma.median(np.abs(sound - centre), axis=0).filled(0.0)
     floor = np.maximum.reduce(
@@ -81,7 +81,7 @@ def nonsense(outputs: Floats, reference: Floats, observed: Floats, noise_sd: Flo
 
 
 def flagged_observations(observed: Floats, runs: Floats, declared: Sequence[float]) -> Mask:
-    """A value like a flag is believed if the `runs` come anywhere near it. They may hold NaN."""
+    """A value like a flag is accepted if the `runs` come anywhere near it. They may hold NaN."""
     found = np.isin(observed, declared)
     for column in np.flatnonzero(np.isin(observed, _FLAGS) | (np.abs(observed) >= _FLAG_SIZE)):
         values = runs[~np.isnan(runs[:, column]), column]

@@ -19,7 +19,7 @@ import psutil
 log = logging.getLogger(__name__)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 _RENEWAL_SECONDS, _STALE_SECONDS = 10.0, 120.0
-"""The holder of a marker renews it this often, and another machine believes it for this long."""
+"""The holder of a marker renews it this often, and another machine honours it for this long."""
 
 
 class Taken(Exception):

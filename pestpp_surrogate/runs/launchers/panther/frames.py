@@ -1,6 +1,6 @@
 """The messages of PANTHER, as bytes.
 
-pyEMU's `NetPack` reads from a blocking socket and believes any length that a peer claims.
+pyEMU's `NetPack` reads from a blocking socket and trusts any length that a peer claims.
 """
 
 import re
