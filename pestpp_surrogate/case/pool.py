@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 from ..arrays import Floats, Ints, in_parts
 from ..cores import release_memory
 from ..inverse.problem import in_order_of_use
+from ..pest.paging import page_out
 from ..pest.parameters import Parameters
 from ..pest.places import parameter_places
 from ..pest.prior import BASE, StatedPrior
@@ -102,6 +103,7 @@ class Pool:
 
     def native(self, numbers: Ints) -> Floats:
         rows, prior = self.rows[numbers.clip(max=len(self.rows) - 1)], self.space.latent
+        page_out(self.rows)
         for row, number in zip(rows, numbers, strict=True):
             if number >= len(self.rows):
                 # One row at a time, so that its bits do not depend on its company.

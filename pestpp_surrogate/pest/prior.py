@@ -14,6 +14,7 @@ from .control import ControlFile
 from .covariance import read_covariance
 from .draws import PestStream
 from .ensembles import columns_of, read_input_ensemble
+from .paging import file_backed
 from .parameters import Parameters
 
 BASE = "base"
@@ -156,6 +157,7 @@ def _supplied(
             labels.remove(BASE)
         rows = np.insert(rows, size - 1, parameters["parval1"], axis=0)
         labels.insert(size - 1, BASE)
+    rows = file_backed(rows)
     description, own = f"{count:,} realizations from {source}", dict(zip(labels, rows, strict=True))
     if BASE in given:
         own[BASE] = supplied[given.index(BASE)].copy()
