@@ -1,4 +1,4 @@
-"""Makes the pictures of the manual. Needs mf6, pestpp-ies and Chromium on PATH."""
+"""Makes the pictures of the manual. Needs mf6, pestpp-opt and Chromium on PATH."""
 
 import re
 import shutil
@@ -53,7 +53,7 @@ def photograph(page_file: Path) -> None:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1100, "height": 1500})
         page.goto(page_file.as_uri())
-        page.wait_for_selector(".main-svg")
+        page.wait_for_selector("body[data-drawn]")
         page.screenshot(path=PICTURES / "page.png")
 
 

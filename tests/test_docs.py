@@ -10,6 +10,7 @@ from pathlib import Path
 
 import dask
 import distributed
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -60,6 +61,8 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
             toy.options |= {"noptmax": -1, "overdue_giveup_fac": 1000}
             shutil.rmtree(toy.write().folder / "case_kldnn.store", ignore_errors=True)
         if language == "python":
+            if page.name == "tutorial.md" and "pestpp_surrogate.run(" in text:
+                shutil.copy(ROOT / "tests" / "quick_forward_run.py", "template/forward_run.py")
             exec(text, names)
         elif language == "toml":
             toy = Toy(tmp_path / "settings").write()
@@ -86,10 +89,23 @@ def test_every_snippet_runs(page, finished, tmp_path, monkeypatch):
         assert 0.88 < ours["parameters: coverage"] < 0.99
         assert ours["median phi per observation"] < 1.3
     if page.name == "tutorial.md":
-        assert names["result"].phi.median() < 3 * 24
-        band = names["result"].bands.loc[names["forecast"]]
-        assert band["2.5%"] < names["true"][names["forecast"]] < band["97.5%"]
-        assert band["std"] < names["samples"]["prior"].std() / 3
+        check_tutorial(names)
+
+
+def check_tutorial(names):
+    wetland, true_change = names["wetland"], names["true_change"]
+    assert names["result"].phi.median() < 3 * 24
+    for band, true in (
+        (names["result"].bands.loc[wetland], names["true"][wetland]),
+        (names["pumping"].change_bands.loc[wetland], true_change),
+    ):
+        assert abs(band["mean"] - true) < 3 * band["std"] < 0.4
+    assert names["pumping"].change[wetland].mean() == pytest.approx(-1.5, abs=0.15)
+    mapped = names["found"].tables["k_layer1"]["log10_mean"]
+    assert np.corrcoef(mapped, np.log10(names["true_k"]).ravel())[0, 1] > 0.5
+    if "answer" in names:
+        assert names["answer"].decisions["rate"] == pytest.approx(1200, rel=0.1)
+        assert names["answer"].bands.loc[wetland, "chance below lowest"] < 0.2
 
 
 def run_commands(text):
