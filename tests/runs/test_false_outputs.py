@@ -15,7 +15,13 @@ from pestpp_surrogate.runs.health.cross_check import CrossCheck
 from pestpp_surrogate.runs.health.tolerance import Tolerance
 from pestpp_surrogate.runs.manager import RunManager
 from pestpp_surrogate.runs.protocol import Request, Worker
-from pestpp_surrogate.runs.scheduling import waiting
+from pestpp_surrogate.runs.scheduling import overdue, waiting
+
+
+@pytest.fixture(autouse=True)
+def _usual_patience(crowd, monkeypatch):
+    """A run on the master's machine starts a real process, which is slow on Windows."""
+    monkeypatch.setattr(overdue, "_QUICK_MODEL_LIMIT_SECONDS", 30.0)
 
 
 def answering(toy, change=lambda outputs: outputs, seconds=0.01):
