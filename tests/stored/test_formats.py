@@ -17,6 +17,7 @@ from pestpp_surrogate import InputError, Surrogate, files
 TESTS = Path(__file__).parents[1]
 STORED = TESTS / "format_1"
 VERSIONS = range(1, files.FORMAT_VERSION + 1)
+MANY_PARAMETERS = ["format_3_many_parameters"]
 
 
 def expected(version, name):
@@ -52,6 +53,37 @@ def test_a_job_killed_within_an_iteration_loses_no_run_and_repeats_none(tmp_path
     assert len({name.partition("-")[0] for name in after}) == 24
     assert len(list((folder / "case_kldnn.store" / "rounds").iterdir())) == 1
     assert frame(result.observations)["head"].mean() == pytest.approx(1.1, abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MANY_PARAMETERS)
+def test_a_job_that_minimized_keeps_every_iteration_as_it_ended(tmp_path, name):
+    """It has bounds that hold, failed runs, a blunder, model error, and weights that balance."""
+    folder = shutil.copytree(TESTS / name / "case", tmp_path / "case")
+    for _ in range(2):
+        result = pestpp_surrogate.run(folder / "case.pst")
+        assert result.runs["launched_now"] == 0
+        pd.testing.assert_frame_equal(
+            pd.read_csv(folder / "case_kldnn.phi.actual.csv"),
+            pd.read_csv(TESTS / name / "expected.phi.csv"),
+        )
+    stored = pd.read_csv(TESTS / name / "expected.par.csv", index_col=0)
+    np.testing.assert_allclose(frame(result.parameters), stored, rtol=1e-9)
+    more = pestpp_surrogate.run(folder / "case.pst", budget=86)
+    assert more.runs["launched_now"] == 14
+    assert more.phi.median() < 1.01 * result.phi.median()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MANY_PARAMETERS)
+def test_a_job_killed_while_it_minimized_ends_that_iteration_as_it_would_have(tmp_path, name):
+    folder = shutil.copytree(TESTS / name / "interrupted", tmp_path / "case")
+    runs = len(list(folder.glob("*.store/runs/*.npz")))
+    iterations = len(list(folder.glob("*.store/rounds/*/?.npz")))
+    assert pestpp_surrogate.run(folder / "case.pst").runs["launched_now"] == 72 - runs
+    found = pd.read_csv(folder / "case_kldnn.phi.actual.csv")[:iterations]
+    whole = pd.read_csv(TESTS / name / "expected.phi.csv")[:iterations]
+    pd.testing.assert_frame_equal(found.dropna(axis=1, how="all"), whole.dropna(axis=1, how="all"))
 
 
 @pytest.mark.parametrize("version", VERSIONS)
