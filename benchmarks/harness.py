@@ -16,7 +16,6 @@ import psutil
 
 import pestpp_surrogate
 from pestpp_surrogate.files import write_text
-from pestpp_surrogate.freyberg_example.setup_case import build_case
 from pestpp_surrogate.pest.ensembles import read_ensemble, write_ensemble
 from pestpp_surrogate.report.scores import scores
 
@@ -39,6 +38,9 @@ def once(
 
 def example(name: str, options: dict[str, object] | None = None, **build: Any) -> Path:
     """The example in a folder of its own, with these control-file options changed or removed."""
+    # The scoreboard imports this module beside other commits' code, which has no example.
+    from pestpp_surrogate.freyberg_example.setup_case import build_case
+
     case = WORK / name / "freyberg.pst"
     if not (WORK / name / "truth.obs.csv").exists():
         build_case(case.parent, **build)

@@ -14,10 +14,10 @@ import pandas as pd
 import pyemu
 import scipy.signal
 import scipy.special
+from scoring import fit_scores, forecast_scores
 
 import pestpp_surrogate
 from pestpp_surrogate.arrays import Floats
-from pestpp_surrogate.report.scores import crps
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Record:
     """Of log parameters; they give the prior."""
     observations: pd.DataFrame
     simulate: Callable[..., Floats]
+    can_fit: bool = False
 
     @property
     def held_back(self) -> pd.Series:
@@ -47,21 +48,14 @@ class Record:
         return pestpp_surrogate.run(pst, None, model, path=folder / "case.pst", **settings)
 
     def score(self, result: pestpp_surrogate.Result) -> dict[str, float]:
-        measured = self.held_back
-        assert result.forecasts is not None and result.bands is not None
-        bands = result.bands.loc[measured.index]
+        def simulate(values: Floats) -> Floats:
+            return self.simulate(**dict(zip(self.bounds, values, strict=True)))[is_fitted]
 
-        def coverage(suffix: str) -> float:
-            return float(measured.between(bands[f"2.5%{suffix}"], bands[f"97.5%{suffix}"]).mean())
-
-        def crps_of(outputs: pyemu.ObservationEnsemble) -> float:
-            return crps(outputs._df[measured.index].to_numpy(), measured.to_numpy())
-
+        is_fitted = self.observations["weight"].to_numpy() > 0
+        data, posterior = self.observations[is_fitted], result.parameters._df[list(self.bounds)]
         return {
-            "coverage of real runs": coverage(""),
-            "forecast coverage": coverage(" with model error"),
-            "crps of real runs": crps_of(result.observations),
-            "forecast crps": crps_of(result.forecasts),
+            **fit_scores(posterior.to_numpy(), simulate, data["obsval"], 1 / data["weight"]),
+            **forecast_scores(result, self.held_back),
         }
 
 

@@ -26,7 +26,9 @@ def _twin(seed: int, model: _Model, truth: list[float], sd: float, highest: floa
     density = np.nan_to_num(np.exp(-(misfit / sd**2 + np.sum(grid**2, axis=1)) / 2))
     density *= (grid <= highest).all(axis=1)
     reference = rng.choice(grid, 300, p=density / density.sum())
-    return Twin(["p_a", "p_b"], None, np.array(truth), table, simulate, highest, reference)
+    return Twin(
+        ["p_a", "p_b"], None, np.array(truth), table, simulate, highest=highest, reference=reference
+    )
 
 
 def two_solutions(seed: int) -> Twin:
