@@ -18,7 +18,7 @@ from .spreadsheets import protected_table
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PARTIAL_SUFFIX = ".partial"
 _Result = TypeVar("_Result")
 

@@ -89,19 +89,23 @@ class Case:
         return layout_of(self.control.observations)
 
     @property
+    def layout(self) -> Layout:
+        return self._places[0]
+
+    @property
     def sites(self) -> np.ndarray:
         return self._places[1]
 
     def error_sizes(self, weights: Floats) -> ErrorSizes:
-        return error_sizes(self.noise, weights, self.adapts_weights, self._places[0].families)
+        return error_sizes(self.noise, weights, self.adapts_weights, self.layout.families)
 
     def data(self, weights: Floats) -> Data:
         sizes = self.error_sizes(weights)
-        return data_of(self.control.observations, self.noise, sizes, self._places[0], self.extras)
+        return data_of(self.control.observations, self.noise, sizes, self.layout, self.extras)
 
     def problem(self, weights: Floats) -> Problem:
         observations, sizes = self.control.observations, self.error_sizes(weights)
-        data = data_of(observations, self.noise, sizes, self._places[0], self.extras)
+        data = data_of(observations, self.noise, sizes, self.layout, self.extras)
         problem = problem_of(self.prior, observations, self.noise, data, sizes, self.extras)
         return replace(
             problem, supplied=self.named_realizations, is_noisy=not self.noise.is_noiseless

@@ -26,6 +26,8 @@ class Run:
     """Whether the values are the realization's own prior draw."""
     is_reused: bool = False
     """Whether another tool made it."""
+    unbounded: Floats | None = None
+    """The values as they were proposed, if a bound held any."""
 
     @classmethod
     def of(

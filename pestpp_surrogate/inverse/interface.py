@@ -1,6 +1,5 @@
 """What a method does in each iteration, and what passes between it and the loop (rounds.py)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -65,8 +64,6 @@ class Round:
     budget: int
     later: Plan
     """What was planned to follow, under that budget."""
-    judge: "Judge | None" = None
-    """For a round that an earlier release made, and that must end as it did then."""
 
 
 @dataclass(frozen=True)
@@ -75,13 +72,8 @@ class Position:
 
     run: int
     """In the history."""
-    values: Floats | None = None
-    """As they were proposed. None if it has not moved from the run that it came with."""
     caution: float = 1.0
     """Its own factor on the expected error of a step; it rises with each step that is refused."""
-
-    def unheld(self, history: History) -> Floats:
-        return history[self.run].values if self.values is None else self.values
 
 
 @dataclass(frozen=True)
@@ -110,31 +102,50 @@ class Standing:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """The realizations of a round that are delivered."""
+
+    realizations: Ints
+    runs: Ints
+    """Each one's run in the history, or -1."""
+    left_out: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Realizations that fit too badly."""
+    refused: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Realizations that rejection sampling turned down, which does not narrow the rest."""
+
+    @classmethod
+    def of(cls, realizations: Ints, positions: dict[int, Position]) -> "Selection":
+        """In the order of the realizations, each at its best run."""
+        numbers = np.sort(realizations)
+        return cls(
+            numbers, np.array([positions[n].run if n in positions else -1 for n in numbers], int)
+        )
+
+
+@dataclass(frozen=True)
 class Delivery:
-    """An ensemble, as it goes into the result files: in the order of the realizations."""
+    """A selection with its parameter values, as it goes into the result files."""
 
     realizations: Ints
     values: Floats
+    """(realizations, parameters)."""
     runs: Ints
-    """Each one's run in the history, or -1."""
-    never_moved: Ints = field(default_factory=lambda: np.zeros(0, int))
-    left_out: Ints = field(default_factory=lambda: np.zeros(0, int))
-    refused: Ints = field(default_factory=lambda: np.zeros(0, int))
-    """Realizations, in all three. Those `left_out` fit too badly. The `refused` lost a fair draw,
-    which does not narrow the rest."""
+    never_moved: Ints
+    left_out: Ints
+    refused: Ints
 
     @classmethod
     def of(
-        cls, proposal: Proposal, history: History, positions: dict[int, Position], chosen: Mask
+        cls, chosen: Selection, problem: Problem, proposal: Proposal, history: History
     ) -> "Delivery":
-        """The chosen rows of the proposal: each at its best run, or else where it was proposed."""
-        rows = np.flatnonzero(chosen)[np.argsort(proposal.realizations[chosen])]
-        numbers, values = proposal.realizations[rows], proposal.values[rows]
-        runs = np.array([positions[n].run if n in positions else -1 for n in numbers], int)
-        never_moved = np.zeros(len(rows), bool)
+        """A realization with no run is where it was proposed."""
+        row_of = {number: row for row, number in enumerate(proposal.realizations.tolist())}
+        numbers, runs = chosen.realizations, chosen.runs
+        values = problem.prior.bounded(proposal.values[[row_of[number] for number in numbers]])
+        never_moved = np.zeros(len(numbers), bool)
         for at in np.flatnonzero(runs >= 0):
             values[at], never_moved[at] = history[runs[at]].values, history[runs[at]].is_prior
-        return cls(numbers, values, runs, numbers[never_moved])
+        return cls(numbers, values, runs, numbers[never_moved], chosen.left_out, chosen.refused)
 
     def take(self, rows: np.ndarray) -> "Delivery":
         kept = self.realizations[rows]
@@ -157,11 +168,8 @@ class Outcome:
 @dataclass(frozen=True)
 class Verdict:
     standing: Standing
-    delivery: Delivery | None
+    selection: Selection | None
     """None if the round is rejected, and the last ensemble stands."""
-
-
-Judge = Callable[[Problem, Standing, Round, Outcome], Verdict]
 
 
 @dataclass(frozen=True)

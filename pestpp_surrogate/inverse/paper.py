@@ -18,7 +18,7 @@ from ..surrogate.transforms import Transforms
 from .diagnostics import share_outside
 from .error.model_error import ModelError
 from .history import History
-from .interface import Delivery, Outcome, Proposal, Round, Situation, Standing, Verdict
+from .interface import Outcome, Proposal, Round, Selection, Situation, Standing, Verdict
 from .minimize import Loss, Minima, minimize
 from .plan import FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
 from .problem import Draws, Problem
@@ -110,8 +110,7 @@ class Paper:
         runs = np.array([outcome.usable.get(number, -1) for number in numbers.tolist()])
         kept = np.flatnonzero((runs >= 0) | ~np.isin(numbers, list(outcome.launched)))
         kept = kept[np.argsort(numbers[kept])]
-        values = problem.prior.bounded(made.proposal.values[kept])
-        return Verdict(standing, Delivery(numbers[kept], values, runs[kept]))
+        return Verdict(standing, Selection(numbers[kept], runs[kept]))
 
     def resample(
         self,

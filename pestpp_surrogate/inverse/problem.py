@@ -95,6 +95,19 @@ class Data:
         known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)
         return KnownOutputs(*known, leeway=np.ones(len(self.sd))).take(columns)
 
+    @cached_property
+    def noise_roots(self) -> list[tuple[Ints, Floats]]:
+        """Equalities with correlated noise, by their position among the weighted outputs, and the
+        Cholesky factor of their correlation."""
+        position, equal = np.full(len(self.sd), -1), np.flatnonzero(self.is_equality)
+        position[self.weighted[equal]] = equal
+        blocks = []
+        for columns, correlation in self.correlated:
+            kept = position[columns] >= 0
+            if kept.sum() > 1:
+                blocks.append((position[columns[kept]], root_of(correlation[np.ix_(kept, kept)])))
+        return blocks
+
     def likelihood(self, targets: Floats, normal: Floats) -> Likelihood:
         """Of the weighted outputs, for rows of noisy values of all outputs."""
         weighted = self.weighted
@@ -102,15 +115,7 @@ class Data:
             np.where(np.isnan(limit[weighted]), targets[:, weighted], limit[weighted])
             for limit in (self.lower, self.upper)
         )
-        position = np.full(len(self.sd), -1)
-        equal = np.flatnonzero(self.is_equality)
-        position[weighted[equal]] = equal
-        blocks = []
-        for columns, correlation in self.correlated:
-            kept = position[columns] >= 0
-            if kept.sum() > 1:
-                blocks.append((position[columns[kept]], root_of(correlation[np.ix_(kept, kept)])))
-        likelihood = Likelihood(1 / self.sd[weighted], lower, upper, blocks)
+        likelihood = Likelihood(1 / self.sd[weighted], lower, upper, self.noise_roots)
         variance = self.model_error_variance[weighted]
         return likelihood.with_independent_error(variance, normal) if variance.any() else likelihood
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from .history import History, Run
-from .interface import Delivery, Method, Outcome, Round, Situation, Standing
+from .interface import Delivery, Method, Outcome, Round, Situation, Standing, Verdict
 from .plan import FINAL, Resources
 from .problem import Problem
 
@@ -33,14 +33,19 @@ class Runner(Protocol):
 
 
 class RoundLog(Protocol):
-    """Records each round before its runs start, so that a repeated command retraces the same
-    job."""
+    """Records each round before its runs start, and its verdict after they end, so that a repeated
+    command retraces the same job."""
 
     def rounds(self) -> int: ...
 
     def read(self, number: int) -> Round: ...
 
     def write(self, number: int, made: Round) -> None: ...
+
+    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+        """None if the round has not been judged on these runs."""
+
+    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -88,16 +93,15 @@ def iterate(
         else:
             return
         outcome = _run(problem, history, made, runner, number, may_launch=number >= recorded)
-        judge = made.judge if made.judge and method.iterates else method.judge
-        verdict = judge(problem, standing, made, outcome)
-        history, standing, delivery, last = (
-            outcome.history,
-            verdict.standing,
-            verdict.delivery,
-            made,
-        )
-        if not outcome.launched:
-            standing = replace(standing, ended_under=made.budget)
+        if (verdict := journal.decision(number, outcome)) is None:
+            verdict = method.judge(problem, standing, made, outcome)
+            if not outcome.launched:
+                ended = replace(verdict.standing, ended_under=made.budget)
+                verdict = replace(verdict, standing=ended)
+            journal.decide(number, outcome, verdict)
+        history, standing, last = outcome.history, verdict.standing, made
+        chosen = verdict.selection
+        delivery = Delivery.of(chosen, problem, made.proposal, history) if chosen else None
         if made.kind == FINAL and delivery is not None and (was_run := delivery.runs >= 0).any():
             outputs = np.array([history[run].outputs for run in delivery.runs[was_run]])
             ran = delivery.realizations[was_run]
@@ -118,6 +122,13 @@ def _run(
     numbers = made.proposal.realizations[: made.runs]
     values = problem.prior.bounded(made.proposal.values[: made.runs].copy())
     new, launched = runner.run(number, numbers, values, may_launch)
+    unbounded = made.proposal.values if made.proposal.unheld is None else made.proposal.unheld
+    held = {
+        n: row
+        for n, row, ran in zip(numbers, unbounded, values, strict=False)
+        if (row != ran).any()
+    }
+    new = [replace(run, unbounded=held.get(run.realization)) for run in new]
     usable = {run.realization: len(history) + at for at, run in enumerate(new)}
     failed = values[np.isin(numbers, launched) & ~np.isin(numbers, list(usable))]
     return Outcome(history.extended(new, failed), usable, frozenset(launched.tolist()))

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..cores import serial_algebra
 from .history import History, Run
-from .interface import Method, Round
+from .interface import Method, Outcome, Round, Verdict
 from .plan import Resources
 from .problem import Problem
 from .rounds import Iteration, Start, iterate
@@ -45,6 +45,7 @@ class FunctionRunner:
 @dataclass
 class MemoryJournal:
     written: dict[int, Round] = field(default_factory=dict)
+    decided: dict[int, Verdict] = field(default_factory=dict)
 
     def rounds(self) -> int:
         return len(self.written)
@@ -54,6 +55,12 @@ class MemoryJournal:
 
     def write(self, number: int, made: Round) -> None:
         self.written[number] = made
+
+    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+        return self.decided.get(number)
+
+    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None:
+        self.decided[number] = verdict
 
 
 @serial_algebra()

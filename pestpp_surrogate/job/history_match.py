@@ -14,8 +14,10 @@ from ..inverse.interface import Outcome
 from ..inverse.rounds import Iteration, Start, iterate
 from ..runs.manager import RunManager
 from ..stored.journal import FirstRound, Journal
+from ..stored.upgrade import UpgradingLog
 from .closing import write_record
 from .finish import Ending, Finished, conclude
+from .identity import Identity
 from .model_runs import LeftOut, StoreRunner
 from .overview import overview
 from .prior_runs import run_prior
@@ -62,16 +64,16 @@ def _history_match(
     files: ResultFiles,
     left_out: LeftOut,
 ) -> Finished:
-    journal.begin(first)
+    journal.begin(first, Identity(case).to_store())
     prior = run_prior(
         case, manager, first, 0 if journal.rounds() else manager.left, files, left_out
     )
     problem = case.problem(prior.fitted_weights)
     runner = StoreRunner(case, manager, prior.weights, prior.reference, left_out)
     resources = resources_of(case, runner.budget, len(case.reused.labels))
-    iterations = iterate(
-        case.method, problem, Start(prior.history, resources, prior.dropped), runner, journal
-    )
+    rounds = UpgradingLog(journal, problem, prior.dropped, is_paper=not case.method.iterates)
+    start = Start(prior.history, resources, prior.dropped)
+    iterations = iterate(case.method, problem, start, runner, rounds)
     last = _shown(case, iterations, prior.weights, manager, files, left_out)
     last = _verified(case, last, prior.weights, runner, manager, files)
     ending = Ending(last, manager.left, journal.version(last.number))

@@ -12,37 +12,17 @@ from ..runs.store.fingerprint import digest
 from ..runs.store.run_store import RunStore
 from ..stored.journal import FirstRound, Journal, has_format_1
 from ..surrogate.training import FEWEST_RUNS
-
-_SHAPING_OPTIONS = (
-    "ies_bad_phi",
-    "ies_bad_phi_sigma",
-    "ies_drop_conflicts",
-    "ies_pdc_sigma_distance",
-)
-_SHAPING_SETTINGS = {
-    *(
-        "method",
-        "surrogate",
-        "reals",
-        "model_error_variance",
-        "measurements",
-        "transforms",
-        "paper",
-    ),
-    *("complete_prior", "transform_prior", "weights_as_stated"),
-    *("supplied_only", "missing_values"),
-}
-"""With the tables, these decide what each iteration does. `batch` only divides the budget."""
+from .identity import Identity, job_key
 
 
 def find_job(case: Case, store: RunStore) -> tuple[Journal, FirstRound]:
     """A recorded job is not resumed if other jobs have spent runs since, which it would not
     know."""
     store.check_model(case.settings.model_changed)
-    keys = [_job_key(case, [])]
+    keys = [job_key(case, [])]
     if has_format_1(store.folder):
-        keys.append(_job_key(case, [case.plain_prior.covariance.sd]))  # type: ignore[union-attr]
-    unused = []
+        keys.append(job_key(case, [case.plain_prior.covariance.sd]))  # type: ignore[union-attr]
+    unused, identity = [], Identity(case)
     for key in keys:
         while (journal := _journal(case, store, key)).exists() and store.is_usable(
             case.settings.model_changed
@@ -53,7 +33,7 @@ def find_job(case: Case, store: RunStore) -> tuple[Journal, FirstRound]:
                 for r in store.runs
                 if r.in_budget and r.job != key and r.name not in store.forgiven
             )
-            if {run.key for run in others} <= {*first.inherited}:
+            if {run.key for run in others} <= {*first.inherited} and identity.is_of(journal, store):
                 return journal, first
             key = digest(key)[:16]
         unused.append(journal)
@@ -111,34 +91,3 @@ def _first_round(case: Case, store: RunStore) -> FirstRound:
     return FirstRound(
         np.r_[np.array(sorted(done), int), new], len(new), budget, plan.after_first(), keys
     )
-
-
-def _job_key(case: Case, spectrum: list[Floats]) -> str:
-    """A digest of all that shapes the iterations; format 1 also took the prior's `spectrum`.
-
-    Computed numbers enter rounded, since their last bits differ between machines. The budget is
-    left out if a larger one continues the job.
-    """
-    pool, noise, control = case.prior, case.noise, case.control
-    options, observations = control.options, control.observations
-    computed = [pool.rows[:, :: -(-pool.rows.shape[1] // 10_000)], *spectrum, *noise.rows.values()]
-    added_in_format_2 = [
-        case.weighting.unadjusted,
-        noise.stated_sd.astype(np.float32),
-        options.stated.get("ies_center_on"),
-    ]
-    return digest(
-        case.settings.model_dump(include=_SHAPING_SETTINGS, exclude_defaults=True),
-        None if case.method.iterates and not case.is_trial else case.budget()[0],
-        [pool.seed, pool.labels, pool.size, pool.space.clipped, case.reused.labels],
-        [options.stated.get(key) for key in _SHAPING_OPTIONS],
-        [control.parameters.table["pargp"].tolist(), observations.table["obgnme"].tolist()],
-        *control.parameters.bounds,
-        control.parameters.is_log,
-        *observations.satisfying(observations["obsval"]),
-        observations.flagged("drop_violations"),
-        case.weighting.weights,
-        [factor for _, factor in case.weighting.factors],
-        *(values.astype(np.float32) for values in (*computed, *case.reused.outputs)),
-        *([] if spectrum else added_in_format_2),
-    )[:16]

@@ -4,18 +4,19 @@ The keys below are the format. Parameters are stored as values, never as latent 
 journal does not depend on how the prior was expanded.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..arrays import Floats, Ints
 from ..files import format_of
-from ..inverse.interface import Position, Proposal, Round
+from ..inverse.interface import Outcome, Proposal, Round, Verdict
 from ..inverse.plan import Plan, Step
 from ..surrogate.training import Validation
+from .decisions import decision_from, decision_tree, evidence_tree
 from .format_1.journal import first_round_of_format_1, round_of_format_1
 from .format_2.journal import model_error_of_format_2
-from .format_2.replay import Replay
 from .learned_error import model_error_from, model_error_tree
 from .numerics import transforms_from, transforms_tree, tuning_from, tuning_tree
 from .tree import Tree, reading_tree, write_tree
@@ -39,6 +40,15 @@ class FirstRound:
     """The keys of the runs that other jobs had left in the store."""
 
 
+@dataclass(frozen=True)
+class JobInput:
+    """Digests, in `rounds/JOB/input.npz`; see job/identity.py."""
+
+    distributions: str
+    stated_places: str
+    understood_places: str
+
+
 def has_format_1(store: Path) -> bool:
     return any(format_of(path) == 1 for path in store.glob("rounds/*/0.npz"))
 
@@ -47,7 +57,6 @@ class Journal:
     def __init__(self, store: Path, key: str, expand_format_1: Callable[[Floats], Floats]) -> None:
         """`expand_format_1` gives the values of that format's latent vectors."""
         self.key, self._folder, self._expand = key, store / "rounds" / key, expand_format_1
-        self._explored: dict[int, Position] = {}
 
     def version(self, number: int) -> int | None:
         return format_of(self._folder / f"{number}.npz")
@@ -73,9 +82,17 @@ class Journal:
                 tree["inherited"],
             )
 
-    def begin(self, first: FirstRound) -> None:
+    def input(self) -> JobInput | None:
+        if not (path := self._folder / "input.npz").exists():
+            return None
+        with reading_tree(path, "job input") as (_, tree):
+            return JobInput(tree["distributions"], tree["stated_places"], tree["understood_places"])
+
+    def begin(self, first: FirstRound, given: JobInput) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        if given != self.input():
+            write_tree(self._folder / "input.npz", "job input", vars(given))
         if not self.exists():
-            self._folder.mkdir(parents=True, exist_ok=True)
             tree = {
                 "realizations": first.realizations,
                 "runs": first.runs,
@@ -112,17 +129,30 @@ class Journal:
             "is_centred": proposal.is_centred,
             "has_learned": proposal.has_learned,
         }
+        # A round may take the place of one whose file was removed.
+        self._decision_path(number).unlink(missing_ok=True)
         write_tree(self._folder / f"{number}.npz", "round", tree)
 
-    def read(self, number: int) -> Round:
+    def as_stored(self, number: int) -> tuple[int, Tree]:
+        """The format of a round and its tree; that of format 1 has the keys of format 2."""
+        with self._reading(number) as found:
+            return found
+
+    @contextmanager
+    def _reading(self, number: int) -> Iterator[tuple[int, Tree]]:
         with reading_tree(self._folder / f"{number}.npz", "round") as (version, tree):
-            tree = round_of_format_1(tree, self._expand) if version == 1 else tree
+            if version == 1:
+                tree = round_of_format_1(tree, self._expand)
+            yield version, tree
+
+    def read(self, number: int) -> Round:
+        with self._reading(number) as (version, tree):
             proposal = Proposal(
                 **{key: tree[key] for key in _SHARED_KEYS},
                 validation=Validation(tree["validation_errors"], tree["validation_sd"]),
                 transforms=tree["transforms"] and transforms_from(tree["transforms"]),
             )
-            error, judge = tree["model_error"], None
+            error = tree["model_error"]
             if version >= 3:
                 proposal = replace(
                     proposal,
@@ -132,9 +162,23 @@ class Journal:
                 )
             else:
                 proposal = replace(proposal, model_error=model_error_of_format_2(error))
-                judge = Replay(error["blocks"], tree["by_misfit"], self._explored)
             later = _plan_from(tree["later"])
-            return Round(tree["kind"], proposal, tree["runs"], tree["budget"], later, judge)
+            return Round(tree["kind"], proposal, tree["runs"], tree["budget"], later)
+
+    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+        if not (path := self._decision_path(number)).exists():
+            return None
+        with reading_tree(path, "decision") as (_, tree):
+            return decision_from(tree, outcome)
+
+    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None:
+        self.write_decision(number, outcome, decision_tree(verdict))
+
+    def write_decision(self, number: int, outcome: Outcome, tree: Tree) -> None:
+        write_tree(self._decision_path(number), "decision", tree | evidence_tree(outcome))
+
+    def _decision_path(self, number: int) -> Path:
+        return self._folder / f"{number}.decision.npz"
 
 
 def _plan_tree(plan: Plan) -> Tree:

@@ -2,8 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pyemu
 import pytest
 from toy import CURVED, assert_posterior, frame
+
+import pestpp_surrogate
+from pestpp_surrogate.inverse.auto.method import Auto
 
 pytestmark = pytest.mark.slow
 
@@ -111,3 +115,49 @@ def test_going_back_to_earlier_weights_or_to_another_prior_uses_every_run(toy):
         log = (toy.folder / "case_kldnn.log").read_text()
         assert log.rpartition("Trained on ")[2].startswith("30 runs")
     assert len(toy.launches) == 30
+
+
+def test_a_finished_round_is_loaded_and_not_judged_again(toy, monkeypatch):
+    toy.hook = CURVED
+    first = toy.write().run(budget=30, surrogate="kernel")
+    judged, judge = [], Auto.judge
+    monkeypatch.setattr(Auto, "judge", lambda *given: judged.append(1) or judge(*given))
+    again = toy.run(budget=30, surrogate="kernel")
+    assert not judged
+    max(toy.folder.glob("*.store/rounds/*/*.decision.npz")).unlink()
+    judged_anew = toy.run(budget=30, surrogate="kernel")
+    assert len(judged) == 1
+    for result in (again, judged_anew):
+        pd.testing.assert_frame_equal(frame(result.parameters), frame(first.parameters))
+
+
+def test_an_edit_of_the_prior_of_one_parameter_in_ten_thousand_starts_another_job(tmp_path):
+    names = [f"p{n:05d}" for n in range(10_002)]
+    pst = pyemu.Pst.from_par_obs_names(names, ["head"])
+    table = pst.parameter_data
+    table[["partrans", "parval1", "parlbnd", "parubnd"]] = "none", 0.0, -20.0, 20.0
+    pst.observation_data["obsval"], pst.pestpp_options["ies_num_reals"] = 0.0, 6
+
+    def posterior_of_the_second(mean, sd):
+        table["standard_deviation"] = 1.0
+        table.loc[names[1], ["parval1", "standard_deviation"]] = mean, sd
+        settings = {"budget": 8, "reals": 6, "surrogate": "kernel", "path": tmp_path / "case.pst"}
+        result = pestpp_surrogate.run(pst, model=lambda values: [values.iloc[0]], **settings)
+        return frame(result.parameters)[names[1]]
+
+    assert abs(posterior_of_the_second(0.0, 1.0).mean()) < 2
+    assert posterior_of_the_second(5.0, 0.1).median() == pytest.approx(5.0, abs=0.3)
+
+
+@pytest.mark.parametrize("column", ["time", "x"])
+def test_other_times_or_places_start_another_job_and_another_spelling_does_not(toy, column):
+    def jobs():
+        toy.write().run_function(budget=20, surrogate="kernel")
+        return len(list(toy.folder.glob("*.store/rounds/*")))
+
+    toy.obs[["time", "x", "y"]] = np.arange(21.0).reshape(7, 3)
+    assert jobs() == 1
+    toy.obs = toy.obs.rename(columns={"y": "northing"})
+    assert jobs() == 1
+    toy.obs.loc["o1", column] += 100
+    assert jobs() == 2

@@ -16,7 +16,7 @@ from pestpp_surrogate import InputError, Surrogate, files
 
 TESTS = Path(__file__).parents[1]
 STORED = TESTS / "format_1"
-VERSIONS = range(1, files.FORMAT_VERSION + 1)
+VERSIONS = range(1, files.FORMAT_VERSION)
 MANY_PARAMETERS = ["format_3_many_parameters"]
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Mask
-from ..interface import Delivery, Outcome, Position, Proposal, Round, Standing, Verdict
+from ..interface import Outcome, Position, Proposal, Round, Selection, Standing, Verdict
 from ..problem import Problem
 from .budget import Outlook, falls_short
 from .losses import all_positions, are_outliers, plain_misfit, real_loss
@@ -54,9 +54,9 @@ def judge_exploration(
     if len(runs) < 2 or np.median(misfit) > np.median(shown):
         return Verdict(standing, None)
     kept = ~are_outliers(misfit, misfit)
-    values = np.array([history[run].values for run in runs[kept]])
-    delivery = Delivery(numbers[kept], values, runs[kept])
-    return Verdict(replace(standing, best=tuple(runs.tolist())), delivery)
+    return Verdict(
+        replace(standing, best=tuple(runs.tolist())), Selection(numbers[kept], runs[kept])
+    )
 
 
 def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
@@ -65,13 +65,8 @@ def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outco
     proposal, history, numbers = made.proposal, outcome.history, made.proposal.realizations
     draws = proposal.model_error.draws(problem, numbers, proposal.extras, standing.excess)
     draws = draws.pressed(proposal.pressure)
-    unheld = proposal.values if proposal.unheld is None else proposal.unheld
     old, positions = all_positions(history, standing), dict(standing.positions)
-    tried = {
-        number: Position(outcome.usable[number], values)
-        for number, values in zip(numbers.tolist(), unheld, strict=True)
-        if number in outcome.usable
-    }
+    tried = {number: Position(run) for number, run in outcome.usable.items()}
     before, after = (real_loss(problem, draws, history, some) for some in (old, tried))
     is_better = after < before
     for number, moves in zip(numbers.tolist(), is_better, strict=True):
@@ -94,8 +89,8 @@ def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outco
         astray=frozenset(numbers[is_astray & has_run].tolist()),
         retired=standing.retired | set(numbers[is_lost].tolist()),
     )
-    delivery = Delivery.of(proposal, history, positions, ~is_lost & ~is_astray)
-    return Verdict(standing, replace(delivery, left_out=numbers[is_astray]))
+    chosen = Selection.of(numbers[~is_lost & ~is_astray], positions)
+    return Verdict(standing, replace(chosen, left_out=numbers[is_astray]))
 
 
 def _far_from_the_noise(problem: Problem, proposal: Proposal, untried: Mask) -> Mask:

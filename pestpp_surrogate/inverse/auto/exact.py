@@ -15,7 +15,7 @@ import numpy as np
 from ...arrays import Floats, evenly, in_parts
 from ...surrogate.features import FEW_PARAMETERS
 from ..failures import FailureMap
-from ..interface import Delivery, Outcome, Position, Round, Situation, Standing, Verdict
+from ..interface import Outcome, Position, Round, Selection, Situation, Standing, Verdict
 from ..plan import Plan
 from ..problem import Problem
 from ..sampler import sample_posterior, spread_evenly
@@ -146,8 +146,8 @@ def confirm(problem: Problem, standing: Standing, made: Round, outcome: Outcome)
         for number in numbers[rows][stays].tolist():
             positions[number] = Position(outcome.usable[number])
     is_refused = np.isin(numbers, list(outcome.launched - positions.keys()))
-    delivery = Delivery.of(proposal, history, positions, ~is_refused)
+    chosen = Selection.of(numbers[~is_refused], positions)
     return Verdict(
         replace(standing, positions=positions),
-        replace(delivery, refused=numbers[is_refused & rows]),
+        replace(chosen, refused=numbers[is_refused & rows]),
     )

@@ -36,7 +36,9 @@ def real_loss(
 
 
 def latent_at(problem: Problem, history: History, positions: list[Position]) -> Floats:
-    return problem.prior.latent(np.array([position.unheld(history) for position in positions]))
+    runs = (history[position.run] for position in positions)
+    values = [run.values if run.unbounded is None else run.unbounded for run in runs]
+    return problem.prior.latent(np.array(values))
 
 
 def all_positions(history: History, standing: Standing) -> dict[int, Position]:

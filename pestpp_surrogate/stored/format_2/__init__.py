@@ -1,1 +1,1 @@
-"""Reads the rounds of format 2, and of format 1 once migrated, and ends them as they ended then."""
+"""Reads the rounds of format 2, and of format 1 once migrated."""

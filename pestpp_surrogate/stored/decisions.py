@@ -1,0 +1,83 @@
+"""The format of a decision, `rounds/JOB/N.decision.npz`: the state that iteration N led to.
+
+The keys below are the format. A run is named by its position in `runs`, which lists a digest of
+each run of the job so far. So a decision holds even if a later release screens or sorts the runs
+in another way.
+"""
+
+import hashlib
+
+import numpy as np
+
+from ..arrays import Ints
+from ..inverse.history import History
+from ..inverse.interface import Outcome, Position, Selection, Standing, Verdict
+from .tree import Tree
+
+
+def decision_tree(verdict: Verdict) -> Tree:
+    standing, chosen = verdict.standing, verdict.selection
+    return {
+        "state": {
+            "positions": [[n, at.run, at.caution] for n, at in standing.positions.items()],
+            "poorly_fitting": sorted(standing.astray),
+            "retired": sorted(standing.retired),
+            "damping": standing.caution,
+            "surrogate_error": standing.error if np.isfinite(standing.error) else None,
+            "misfit_per_datum": standing.excess,
+            "best_runs": standing.best,
+            "is_settled": standing.is_settled,
+            "ended_under": standing.ended_under,
+        },
+        "selection": chosen
+        and {
+            "realizations": chosen.realizations,
+            "runs": chosen.runs,
+            "left_out": chosen.left_out,
+            "refused": chosen.refused,
+        },
+    }
+
+
+def evidence_tree(outcome: Outcome) -> Tree:
+    """The runs that a decision rests on."""
+    return {"runs": _digests(outcome.history), "launched": sorted(outcome.launched)}
+
+
+def decision_from(tree: Tree, outcome: Outcome) -> Verdict | None:
+    """None if other realizations have been launched in its round since. A realization whose run is
+    gone is left out."""
+    if set(tree["launched"]) != outcome.launched:
+        return None
+    now = {digest: at for at, digest in enumerate(_digests(outcome.history).tolist())}
+    moved = {old: now[digest] for old, digest in enumerate(tree["runs"].tolist()) if digest in now}
+    state, chosen = tree["state"], tree["selection"]
+    positions = {n: Position(moved[run], own) for n, run, own in state["positions"] if run in moved}
+    standing = Standing(
+        positions=positions,
+        astray=frozenset(state["poorly_fitting"]).intersection(positions),
+        retired=frozenset(state["retired"]),
+        caution=state["damping"],
+        error=np.inf if state["surrogate_error"] is None else state["surrogate_error"],
+        excess=state["misfit_per_datum"],
+        best=tuple(moved[run] for run in state["best_runs"] if run in moved),
+        is_settled=state["is_settled"],
+        ended_under=state["ended_under"],
+    )
+    if chosen is None:
+        return Verdict(standing, None)
+    kept = np.isin(chosen["runs"], [-1, *moved])
+    runs = np.array([moved.get(run, -1) for run in chosen["runs"][kept].tolist()], int)
+    left_out = np.r_[chosen["left_out"], chosen["realizations"][~kept]]
+    return Verdict(
+        standing, Selection(chosen["realizations"][kept], runs, left_out, chosen["refused"])
+    )
+
+
+def _digests(history: History) -> Ints:
+    """From the outputs, which are stored to the last bit; values are worked out anew."""
+    parts = (
+        f"{run.iteration} {run.realization} ".encode() + run.outputs.astype("<f8").tobytes()
+        for run in history.runs
+    )
+    return np.frombuffer(b"".join(hashlib.sha256(part).digest()[:8] for part in parts), "<i8")

@@ -1,0 +1,85 @@
+"""Gives the rounds of formats 1 to 3 their decisions, the first time that they are opened."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..inverse.interface import Outcome, Round, Verdict
+from ..inverse.problem import Problem
+from .journal import Journal
+from .old_decisions.inputs import Ended, OldRun, StatedProblem
+from .old_decisions.replay import Replay
+
+_FIRST_WITH_DECISIONS = 4
+
+
+class UpgradingLog:
+    """The `RoundLog` of a journal in any format."""
+
+    def __init__(
+        self, journal: Journal, problem: Problem, dropped: frozenset[int], *, is_paper: bool
+    ) -> None:
+        self._journal, self._problem = journal, problem
+        self._dropped, self._is_paper = dropped, is_paper
+        self._not_replayed: dict[int, Outcome] = {}
+
+    def rounds(self) -> int:
+        return self._journal.rounds()
+
+    def read(self, number: int) -> Round:
+        return self._journal.read(number)
+
+    def write(self, number: int, made: Round) -> None:
+        self._journal.write(number, made)
+
+    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None:
+        self._journal.decide(number, outcome, verdict)
+
+    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+        found = self._journal.decision(number, outcome)
+        if (self._journal.version(number) or _FIRST_WITH_DECISIONS) >= _FIRST_WITH_DECISIONS:
+            return found
+        self._not_replayed[number] = outcome
+        if found:
+            return found
+        # The old rules keep a state of their own, so they must see every round before this one.
+        for earlier in list(self._not_replayed):
+            ended = self._ended(self._not_replayed.pop(earlier))
+            decision = self._replay.decision(*self._journal.as_stored(earlier), ended)
+        self._journal.write_decision(number, outcome, decision)
+        return self._journal.decision(number, outcome)
+
+    def _ended(self, outcome: Outcome) -> Ended:
+        weighted = self._problem.data.weighted
+        runs = [
+            OldRun(run.realization, run.iteration, run.values, run.cleaned[weighted])
+            for run in outcome.history.runs
+        ]
+        return Ended(runs, outcome.usable, outcome.launched)
+
+    @cached_property
+    def _replay(self) -> Replay:
+        problem, data = self._problem, self._problem.data
+        weighted, measurements = data.weighted, problem.measurements
+        stated = StatedProblem(
+            seed=problem.seed,
+            base=problem.base,
+            is_paper=self._is_paper,
+            may_sample=problem.is_noisy and problem.supplied is None,
+            parameters=len(problem.prior.groups),
+            prior_values=problem.prior_values,
+            latent=problem.prior.latent,
+            frozen=problem.prior.frozen,
+            noisy_data=lambda numbers: problem.noisy_data(numbers)[:, weighted],
+            observed=data.observed[weighted],
+            sd=data.sd[weighted],
+            emphasis=np.broadcast_to(data.emphasis, data.sd.shape)[weighted],
+            model_error_variance=data.model_error_variance[weighted],
+            lower=data.lower[weighted],
+            upper=data.upper[weighted],
+            correlated=data.noise_roots,
+            measured_columns=measurements.columns,
+            measured_values=measurements.values,
+            measured_sd=measurements.sd,
+        )
+        return Replay(stated, self._dropped)
