@@ -9,7 +9,7 @@ from ..surrogate.blend import Blend
 from ..surrogate.training import Validation
 from .diagnostics import unexplained_share
 from .error.backtest import Misses, back_test, folds_of
-from .error.residual_law import ResidualLaw
+from .error.residual_law import ResidualDistribution
 from .interface import Delivery, Method, Resampled
 from .linearization import Residuals, linearize
 from .problem import Problem
@@ -91,9 +91,11 @@ def gather_evidence(
         collapse = lost_beside(delivery.values, again.values)
     elif counted.any():
         few = delivery.take(evenly(np.arange(len(delivery.realizations)), _MOST_MEASURED))
-        law = ResidualLaw.of(residuals.loadings[data.is_equality], allowed.take(data.is_equality))
+        distribution = ResidualDistribution.of(
+            residuals.loadings[data.is_equality], allowed.take(data.is_equality)
+        )
         draws = error.draws(problem, few.realizations)
-        collapse = lost_to_the_fit(problem, draws, few.values, law, linear.axes)
+        collapse = lost_to_the_fit(problem, draws, few.values, distribution, linear.axes)
 
     ran = {run.realization for run in history.runs if run.iteration > 0}
     dropped = len(ran.intersection(delivery.left_out.tolist()))
@@ -110,7 +112,7 @@ def gather_evidence(
         unconverged=1 - float(proposal.converged.mean()),
         left_out_coverage=float(by_site.mean()) if len(by_site) else np.nan,
         left_out_sets=len(by_site),
-        prior_width=_prior_width(residuals, residuals.law(allowed)),
+        prior_width=_prior_width(residuals, residuals.distribution(allowed)),
         shift=_shift(problem, delivery, delivery.values[some], again) if again else np.nan,
         collapse=collapse,
     )
@@ -140,9 +142,9 @@ def _error_bars(problem: Problem, last: Iteration) -> float:
     return float(np.mean(np.abs(validation.errors) <= np.maximum(1.96 * validation.sd, 1.0)))
 
 
-def _prior_width(residuals: Residuals, law: ResidualLaw) -> float:
-    wider = law.widened(residuals.values)
-    gain = wider.log_evidence(residuals.values) - law.log_evidence(residuals.values)
+def _prior_width(residuals: Residuals, distribution: ResidualDistribution) -> float:
+    wider = distribution.widened(residuals.values)
+    gain = wider.log_evidence(residuals.values) - distribution.log_evidence(residuals.values)
     return float(np.sqrt(wider.widening)) if gain > _PROOF_OF_WIDTH else 1.0
 
 

@@ -34,10 +34,10 @@ class FailureMap:
     usual: float
     """The share of all runs that ended well."""
 
-    def prospect(self, values: Floats) -> Floats:
+    def relative_success(self, values: Floats) -> Floats:
         """One where a run is about as likely to end well as any; towards zero where it is not."""
-        odds = self.sharpness * _kernel(self.features(values), self.runs) @ self.coefficients
-        return np.minimum(2 * expit(odds) / self.usual, 1.0)
+        log_odds = self.sharpness * _kernel(self.features(values), self.runs) @ self.coefficients
+        return np.minimum(2 * expit(log_odds) / self.usual, 1.0)
 
 
 def map_failures(geometry: Geometry, history: History) -> FailureMap | None:
@@ -47,11 +47,15 @@ def map_failures(geometry: Geometry, history: History) -> FailureMap | None:
     values = np.array([*(history[at].values for at in good), *(history.failed[at] for at in bad)])
     labels, centre = np.r_[np.ones(len(good)), np.zeros(len(bad))], values.mean(axis=0)
     even = Features(geometry, geometry.even_weights())
-    suspects = _suspects(geometry.standardized(values, centre), labels)
+    correlated = _correlated_with_failure(geometry.standardized(values, centre), labels)
 
     def features(rows: Floats) -> Floats:
         standard = geometry.standardized(rows, centre)
-        return standard[:, suspects] / np.sqrt(len(suspects)) if len(suspects) else even(standard)
+        return (
+            standard[:, correlated] / np.sqrt(len(correlated))
+            if len(correlated)
+            else even(standard)
+        )
 
     runs = features(values)
     matrix, usual = _kernel(runs, runs), float(labels.mean())
@@ -62,7 +66,7 @@ def map_failures(geometry: Geometry, history: History) -> FailureMap | None:
     return max(found, key=lambda one: one.log_evidence)
 
 
-def _suspects(centred: Floats, labels: Floats) -> Ints:
+def _correlated_with_failure(centred: Floats, labels: Floats) -> Ints:
     """Parameters that go with failure beyond chance. Among many, they would be lost. Among few,
     each may have its part."""
     if centred.shape[1] <= FEW_PARAMETERS:
@@ -79,15 +83,15 @@ def _kernel(left: Floats, right: Floats) -> Floats:
 
 def _classify(matrix: Floats, labels: Floats) -> tuple[Floats, float]:
     """Their algorithm 3.1: the coefficients and the log evidence."""
-    odds = np.zeros(len(labels))
+    log_odds = np.zeros(len(labels))
     for _ in range(_NEWTON_STEPS):
-        chance = expit(odds)
+        chance = expit(log_odds)
         root = np.sqrt(chance * (1 - chance))
-        factor = scipy.linalg.cho_factor(np.eye(len(odds)) + np.outer(root, root) * matrix)
-        pull = root**2 * odds + labels - chance
+        factor = scipy.linalg.cho_factor(np.eye(len(log_odds)) + np.outer(root, root) * matrix)
+        pull = root**2 * log_odds + labels - chance
         coefficients = pull - root * scipy.linalg.cho_solve(factor, root * (matrix @ pull))
-        before, odds = odds, matrix @ coefficients
-        if np.abs(odds - before).max() < 0.01:
+        before, log_odds = log_odds, matrix @ coefficients
+        if np.abs(log_odds - before).max() < 0.01:
             break
-    log_evidence = log_expit((2 * labels - 1) * odds).sum() - coefficients @ odds / 2
+    log_evidence = log_expit((2 * labels - 1) * log_odds).sum() - coefficients @ log_odds / 2
     return coefficients, float(log_evidence - np.log(factor[0].diagonal()).sum())

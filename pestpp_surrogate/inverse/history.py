@@ -17,9 +17,9 @@ class Run:
     realization: int
     iteration: int
     values: Floats
-    """Of the parameters."""
+    """Of the parameters: (parameters,)."""
     outputs: Floats
-    """As the model gave them."""
+    """As the model gave them: (outputs,)."""
     cleaned: Floats
     """With NaN for each missing value, such as the flag of a dry cell."""
     is_prior: bool = False
@@ -63,7 +63,7 @@ class History:
         return History((*self.runs, *runs), (*self.failed, *kept))
 
     def outputs(self, positions: Iterable[int], columns: Ints) -> Floats:
-        """With NaN for missing values."""
+        """(positions, columns), with NaN for missing values."""
         return np.array([self[at].cleaned[columns] for at in positions]).reshape(-1, len(columns))
 
     def training_runs(self, columns: Ints) -> Runs:

@@ -22,11 +22,11 @@ class Proposal:
 
     realizations: Ints
     values: Floats
-    """Of the parameters, as they are to be run."""
+    """(realizations, parameters), as they are to be run."""
     converged: Mask
     predicted: Floats
     predicted_sd: Floats
-    """Of the weighted outputs; for the paper's methods, of all."""
+    """(realizations, weighted outputs); for the paper's methods, of all outputs."""
     validation: Validation
     """Of the surrogate, in units of the noise."""
     outside: float
@@ -43,9 +43,9 @@ class Proposal:
     """Of the weighted outputs."""
     extras: int = 0
     """How many of the realizations, at the end, get no run in this pass or the next."""
-    unheld: Floats | None = None
+    unbounded: Floats | None = None
     """The values before they were held within the bounds, if any had to be."""
-    pressure: float = 1.0
+    misfit_weight: float = 1.0
     """The factor on the misfit, beside the distance from the prior draw."""
     is_centred: bool = True
     """Whether the draws were, so that they can be made again."""
@@ -72,26 +72,26 @@ class Position:
 
     run: int
     """In the history."""
-    caution: float = 1.0
+    damping: float = 1.0
     """Its own factor on the expected error of a step; it rises with each step that is refused."""
 
 
 @dataclass(frozen=True)
-class Standing:
+class State:
     """What the real runs have shown so far."""
 
     positions: dict[int, Position] = field(default_factory=dict)
     """Of the realizations that are to be delivered."""
-    astray: frozenset[int] = frozenset()
+    poorly_fitting: frozenset[int] = frozenset()
     """Those of them that fit far worse than the rest."""
     retired: frozenset[int] = frozenset()
     """Realizations that have explored, or that others have taken the place of."""
-    caution: float | None = None
+    damping: float | None = None
     """The factor on the expected error of every step, once one has been run."""
     error: float = np.inf
     """The misfit that the surrogate's error added to the last runs, for each direction that the
     data can inform."""
-    excess: float = 1.0
+    misfit_per_datum: float = 1.0
     """The median misfit per observation of those runs."""
     best: tuple[int, ...] = ()
     """The runs of the exploring iteration that has fitted best."""
@@ -166,8 +166,8 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Verdict:
-    standing: Standing
+class Decision:
+    state: State
     selection: Selection | None
     """None if the round is rejected, and the last ensemble stands."""
 
@@ -178,7 +178,7 @@ class Situation:
 
     problem: Problem
     history: History
-    standing: Standing
+    state: State
     resources: Resources
     """With the runs that are left."""
     last: Proposal | None
@@ -211,13 +211,13 @@ class Method(Protocol):
     def plan(self, resources: Resources) -> Plan:
         """Of the whole job, before any run."""
 
-    def continues(self, standing: Standing, resources: Resources) -> bool:
+    def continues(self, state: State, resources: Resources) -> bool:
         """Whether another iteration is to follow one that has delivered a posterior."""
 
     def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
         """Trains a surrogate, plans the runs that are left, and proposes the plan's first step."""
 
-    def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
+    def judge(self, problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
         """Decides from the real runs which steps are kept."""
 
     def resample(

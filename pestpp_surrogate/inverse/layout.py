@@ -20,6 +20,7 @@ class Layout:
     """The outputs of one family at one site."""
     times: Floats
     places: Floats
+    """(outputs, 2); the other arrays are (outputs,)."""
 
     @classmethod
     def unknown(cls, families: Ints) -> "Layout":

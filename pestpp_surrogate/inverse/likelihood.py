@@ -30,7 +30,7 @@ class Likelihood:
     error: ErrorCovariance | None = None
     """Of the noise and the model's error together, in units of the noise."""
     absent: Ints = field(default_factory=lambda: np.zeros(0, int))
-    """Observations that have no say."""
+    """Observations that are excluded from the likelihood."""
 
     def take(self, realizations: np.ndarray) -> "Likelihood":
         return replace(self, lower=self.lower[realizations], upper=self.upper[realizations])
@@ -41,11 +41,11 @@ class Likelihood:
 
     def whiten(self, rows: Floats) -> Floats:
         """Rows of residuals, as rows whose squares add up to their misfit."""
-        whitened = self.in_noise(rows * self._has_say)
+        whitened = self.in_noise(rows * self._is_included)
         return whitened if self.error is None else self.error.whiten(whitened.T).T
 
     @property
-    def _has_say(self) -> Mask:
+    def _is_included(self) -> Mask:
         return ~np.isin(np.arange(len(self.weights)), self.absent)
 
     def in_noise(self, rows: Floats) -> Floats:
@@ -66,7 +66,7 @@ class Likelihood:
     def misfit(self, outputs: Floats) -> Floats:
         """Of realization i, for row i of `outputs`. NaN stands for a missing value."""
         residuals = np.nan_to_num(outputs - np.clip(outputs, self.lower, self.upper))
-        missing = np.sum(np.isnan(outputs) & self._has_say, axis=1)
+        missing = np.sum(np.isnan(outputs) & self._is_included, axis=1)
         return np.sum(self.whiten(residuals) ** 2, axis=1) + MISSING_MISFIT * missing
 
     def with_independent_error(self, variance: Floats, normal: Floats) -> "Likelihood":
@@ -102,7 +102,7 @@ class Likelihood:
         equal = (self.lower == self.upper).all(axis=0)
         axes, matrix = np.linalg.qr(self.whiten(loadings.T * equal).T)
         targets = self.whiten(np.where(equal, self.lower, mean) - mean) @ axes
-        weights = np.where(self._has_say, self.weights, 1e-9 * self.weights)[~equal]
+        weights = np.where(self._is_included, self.weights, 1e-9 * self.weights)[~equal]
         return Terms(
             np.vstack([matrix, loadings[~equal] * weights[:, None]]),
             np.hstack([targets, (self.lower - mean)[:, ~equal] * weights]),
@@ -115,8 +115,10 @@ class Terms:
     """Half the squared distance of `x @ matrix.T` from each realization's [lower, upper]."""
 
     matrix: Floats
+    """(residuals, size of x)."""
     lower: Floats
     upper: Floats
+    """(realizations, residuals)."""
 
     @cached_property
     def is_equality(self) -> Mask:

@@ -1,7 +1,7 @@
 """Gives each realization limits of its own, so that none pile up on a bound or an inequality.
 
 A minimization that is stopped by a limit c ends on it, while the posterior only thins out there.
-If F is the law of a quantity without the limit, and u is uniform, a limit L with
+If F is the distribution of a quantity without the limit, and u is uniform, a limit L with
 
     F(L) = F(c) u / (1 - F(c) (1 - u))
 
@@ -86,7 +86,7 @@ class Limits:
         is_near = np.minimum(prior.upper - mean, mean - prior.lower) < _REACH * sd
         is_near &= (sd > 0) & (np.arange(len(sd)) < prior.adjustable)
         for marginal in prior.marginals:
-            is_near[marginal.columns] = False  # Their own law keeps them inside.
+            is_near[marginal.columns] = False  # Their marginal keeps them inside.
         return cls(_Limited(np.flatnonzero(is_near), mean[is_near], sd[is_near]), outputs)
 
     def applied(self, problem: Problem, draws: Draws) -> Draws:

@@ -19,8 +19,8 @@ from ..arrays import Floats, Ints, evenly
 from ..prior.expansion import principal_axes
 from ..prior.latent import LatentPrior
 from ..surrogate.blend import Blend
-from ..surrogate.localization import witnesses
-from .error.residual_law import ErrorCovariance, ResidualLaw
+from ..surrogate.localization import held_out_of_basis
+from .error.residual_law import ErrorCovariance, ResidualDistribution
 from .likelihood import Likelihood
 
 _MOST_RUNS = 100
@@ -37,14 +37,14 @@ class Linearization:
     """The mean at the recent runs."""
     prior_mean: Floats
     loadings: Floats
-    """G."""
+    """G: (outputs, informed directions)."""
     error_loadings: Floats
     error_variance: Floats
     """E is the square of the one plus the diagonal of the other."""
-    witnessed: Floats
-    """A column for each of a few runs that had no part in G or E: what it holds beside them."""
+    held_out_truncation_error: Floats
+    """(outputs, runs): what the KL terms miss of a few runs that had no part in G or E."""
     axes: Floats
-    """The latent direction that each column of G stands for, as rows."""
+    """The latent direction that each column of G stands for: (informed directions, terms)."""
 
     def take(self, rows: np.ndarray) -> "Linearization":
         parts = {name: part[rows] for name, part in vars(self).items() if name != "axes"}
@@ -57,7 +57,7 @@ class Linearization:
             both[: len(self.axes)].T,
             both[len(self.axes) :].T,
             self.error_variance * likelihood.weights**2,
-            likelihood.in_noise(self.witnessed.T).T,
+            likelihood.in_noise(self.held_out_truncation_error.T).T,
         )
 
 
@@ -69,8 +69,8 @@ class Residuals:
     loadings: Floats
     error_loadings: Floats
     error_variance: Floats
-    witnessed: Floats
-    """What runs of the model itself hold beside G and E, in columns."""
+    held_out_truncation_error: Floats
+    """(data, runs), as in `Linearization`."""
 
     def take(self, rows: np.ndarray) -> "Residuals":
         return Residuals(*(getattr(self, part.name)[rows] for part in fields(self)))
@@ -82,11 +82,11 @@ class Residuals:
             self, loadings=root * self.loadings, error_loadings=root * self.error_loadings
         )
 
-    def law(self, errors: ErrorCovariance, tails: float = 1.0) -> ResidualLaw:
+    def distribution(self, errors: ErrorCovariance, tails: float = 1.0) -> ResidualDistribution:
         """With `errors` for the noise and the model, and `tails` as a factor on E."""
         loadings = self._joint if tails == 1 else _joined(self.loadings, self.error_loadings, tails)
         beyond = ErrorCovariance.independent(tails * self.error_variance)
-        return ResidualLaw.of(loadings, errors + beyond)
+        return ResidualDistribution.of(loadings, errors + beyond)
 
     @cached_property
     def _joint(self) -> Floats:
@@ -103,15 +103,15 @@ def _joined(loadings: Floats, error_loadings: Floats, tails: float) -> Floats:
 def linearize(prior: LatentPrior, surrogate: Blend, columns: Ints) -> Linearization:
     """`columns` are among the surrogate's outputs."""
     runs, basis, transforms = surrogate.runs, surrogate.basis, surrogate.transforms.take(columns)
-    is_witness = witnesses(surrogate.unseen)
-    recent = evenly(np.flatnonzero(runs.recent & ~is_witness), _MOST_RUNS)
+    is_held_out = held_out_of_basis(surrogate.unseen)
+    recent = evenly(np.flatnonzero(runs.recent & ~is_held_out), _MOST_RUNS)
     values, transformed = runs.values[recent], runs.outputs[np.ix_(recent, columns)]
     outputs, by_transformed = transforms.backward(transformed), transforms.slope(transformed)
     by_transformed = by_transformed.mean(axis=0)
     loadings, slopes = basis.loadings(columns), surrogate.slopes(values)
-    beyond, witnessed = (
+    beyond, held_out_truncation_error = (
         runs.outputs[np.ix_(rows, columns)] - basis.mean[columns] - surrogate.eta[rows] @ loadings.T
-        for rows in (recent, np.flatnonzero(is_witness))
+        for rows in (recent, np.flatnonzero(is_held_out))
     )
     by_eta = loadings * by_transformed[:, None]
 
@@ -130,7 +130,7 @@ def linearize(prior: LatentPrior, surrogate: Blend, columns: Ints) -> Linearizat
         loadings=by_eta @ (slopes @ axes.T),
         error_loadings=np.c_[by_eta @ error_root, curvature.T / np.sqrt(len(recent))],
         error_variance=beyond.var(axis=0) * by_transformed**2,
-        witnessed=(witnessed * by_transformed).T,
+        held_out_truncation_error=(held_out_truncation_error * by_transformed).T,
         axes=axes,
     )
     return _as_wide_as(found, transforms.backward(runs.outputs[np.ix_(runs.is_prior, columns)]))

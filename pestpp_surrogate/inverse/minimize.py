@@ -1,7 +1,7 @@
-"""Randomized minimization (eq. 24) by Levenberg-Marquardt. Realization i finds the move m with the
-least
+"""Randomized maximum likelihood (eq. 24; Oliver and others, 1996) by Levenberg-Marquardt.
+Realization i finds the move m with the least
 
-    L_i(m) = |r_i(m)|^2 / 2  +  |m - pull_i|^2 / 2  +  caution_i m' D m / 2.
+    L_i(m) = |r_i(m)|^2 / 2  +  |m - pull_i|^2 / 2  +  damping_i m' D m / 2.
 
 r_i are its residuals on the surrogate, `pull_i` is the move to its prior draw, and the last term,
 if there is one, is the misfit that the surrogate's own error is expected to add.
@@ -34,7 +34,9 @@ _MOST_STEPS = 30
 @dataclass(frozen=True)
 class Minima:
     moves: Floats
+    """(realizations, directions)."""
     x: Floats
+    """(realizations, columns of the terms' matrix)."""
     loss: Floats
     converged: Mask
 
@@ -44,13 +46,15 @@ class Loss:
     model: Model
     terms: Terms
     pull: Floats
+    """(realizations, directions)."""
     step_error: Floats | None = None
-    caution: Floats | None = None
+    """D: (directions, directions)."""
+    damping: Floats | None = None
 
     def penalty(self, row: int) -> Floats | None:
-        if self.step_error is None or self.caution is None:
+        if self.step_error is None or self.damping is None:
             return None
-        return self.caution[row] * self.step_error
+        return self.damping[row] * self.step_error
 
 
 def minimize(loss: Loss, first: Floats | None = None, origin: Floats | None = None) -> Minima:
@@ -62,19 +66,19 @@ def minimize(loss: Loss, first: Floats | None = None, origin: Floats | None = No
     first = np.zeros(loss.pull.shape) if first is None else first
     found = _in_batches(loss, every, first, _MOST_STEPS)
     lengths = np.sum(found.moves**2, axis=1)
-    # The margins keep the chi-square scatter of a few terms from counting as astray or unsound.
-    is_astray = lengths > 2 * np.median(lengths) + 10
+    # The margins keep the chi-square scatter of a few terms from counting as outliers.
+    is_outlier = lengths > 2 * np.median(lengths) + 10
     if origin is None:
         restarts = np.median(found.moves, axis=0) + np.zeros(loss.pull.shape)
     else:
-        is_sound = found.loss <= 5 * np.quantile(found.loss, 0.1) + 20
-        restarts = np.median((origin + found.moves)[is_sound], axis=0) - origin
-        is_astray |= ~is_sound | (_in_batches(loss, every, restarts, 0).loss < found.loss + 5)
-    if len(astray := np.flatnonzero(is_astray)):
-        again = _in_batches(loss, astray, restarts, _MOST_STEPS)
-        better = again.loss < found.loss[astray]
+        is_typical = found.loss <= 5 * np.quantile(found.loss, 0.1) + 20
+        restarts = np.median((origin + found.moves)[is_typical], axis=0) - origin
+        is_outlier |= ~is_typical | (_in_batches(loss, every, restarts, 0).loss < found.loss + 5)
+    if len(outliers := np.flatnonzero(is_outlier)):
+        again = _in_batches(loss, outliers, restarts, _MOST_STEPS)
+        better = again.loss < found.loss[outliers]
         for whole, part in zip(vars(found).values(), vars(again).values(), strict=True):
-            whole[astray[better]] = part[better]
+            whole[outliers[better]] = part[better]
     return found
 
 
@@ -90,37 +94,37 @@ def _descend(loss: Loss, rows: Ints, moves: Floats, most_steps: int) -> Minima:
         x, jacobian = loss.model(rows[at], moves)
         residuals = loss.terms.residuals(rows[at], x)
         total = np.sum(residuals**2, axis=1) + np.sum((moves - loss.pull[rows[at]]) ** 2, axis=1)
-        if loss.step_error is not None and loss.caution is not None:
-            total += loss.caution[rows[at]] * np.sum(moves @ loss.step_error * moves, axis=1)
+        if loss.step_error is not None and loss.damping is not None:
+            total += loss.damping[rows[at]] * np.sum(moves @ loss.step_error * moves, axis=1)
         return x, jacobian, total / 2
 
     active = np.arange(len(rows))
     state = evaluate(active, moves)
     x, jacobian, current = state
-    damping, converged = np.zeros(len(rows)), np.zeros(len(rows), bool)
+    marquardt, converged = np.zeros(len(rows)), np.zeros(len(rows), bool)
     for _ in range(most_steps):
         steps = [
-            _step(loss, rows[i], moves[i], x[i], jacobian[i], damping[i]) for i in active.tolist()
+            _step(loss, rows[i], moves[i], x[i], jacobian[i], marquardt[i]) for i in active.tolist()
         ]
         tried = moves[active] + steps
         trial = evaluate(active, tried)
         better = trial[2] <= current[active]
-        enough = np.maximum(_TOLERANCE, 0.01 * current[active]) / (1 + damping[active])
+        enough = np.maximum(_TOLERANCE, 0.01 * current[active]) / (1 + marquardt[active])
         converged[active] = np.abs(current[active] - trial[2]) < enough
         moves[active[better]] = tried[better]
         for whole, part in zip(state, trial, strict=True):
             whole[active[better]] = part[better]
-        damping[active] = np.where(better, damping[active] / 4, 8 * damping[active] + 1)
+        marquardt[active] = np.where(better, marquardt[active] / 4, 8 * marquardt[active] + 1)
         if not len(active := np.flatnonzero(~converged)):
             break
     return Minima(moves, x, current, converged)
 
 
 def _step(
-    loss: Loss, row: int, move: Floats, x: Floats, jacobian: Floats, damping: float
+    loss: Loss, row: int, move: Floats, x: Floats, jacobian: Floats, marquardt: float
 ) -> Floats:
-    """s = -(A'A + (1 + damping) I + P)^-1 (A'r + m - pull + P m), with A = d r / d m and P =
-    caution D.
+    """s = -(A'A + (1 + lambda) I + P)^-1 (A'r + m - pull + P m), with A = d r / d m and P =
+    damping D, and lambda is that of Marquardt.
 
     r holds the equalities, and the inequalities that are broken after the step. Those are found by
     solving again, since a step that ignored a stiff one would be refused.
@@ -138,7 +142,7 @@ def _step(
     for _ in range(_MOST_SOLVES):
         matrix = hessian + slopes[broken].T @ slopes[broken] if broken.any() else hessian.copy()
         # The last term keeps the identity from being lost in the rounding of a very stiff problem.
-        matrix[np.diag_indices_from(matrix)] += 1 + damping + 1e-14 * matrix.trace()
+        matrix[np.diag_indices_from(matrix)] += 1 + marquardt + 1e-14 * matrix.trace()
         root = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
         step = -scipy.linalg.cho_solve(root, gradient + (values - limits)[broken] @ slopes[broken])
         after = values + slopes @ step

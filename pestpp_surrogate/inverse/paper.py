@@ -18,7 +18,7 @@ from ..surrogate.transforms import Transforms
 from .diagnostics import share_outside
 from .error.model_error import ModelError
 from .history import History
-from .interface import Outcome, Proposal, Round, Selection, Situation, Standing, Verdict
+from .interface import Decision, Outcome, Proposal, Round, Selection, Situation, State
 from .minimize import Loss, Minima, minimize
 from .plan import FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
 from .problem import Draws, Problem
@@ -48,13 +48,13 @@ class Paper:
         held_back = min(count, _MOST_HELD_BACK, resources.total // 20, resources.available)
         return Plan(count, [Step(PRIOR, resources.available - held_back), Step(FINAL, held_back)])
 
-    def continues(self, standing: Standing, resources: Resources) -> bool:
+    def continues(self, state: State, resources: Resources) -> bool:
         return False
 
     def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
         problem, history, resources = now.problem, now.history, now.resources
         plan = self.plan(resources).after_first()
-        final = problem.first_realizations(plan.realizations, now.standing.retired)
+        final = problem.first_realizations(plan.realizations, now.state.retired)
         prior, data = problem.prior, problem.data
         assert isinstance(prior.covariance, Expansion)
         runs = history.training_runs(np.arange(len(data.sd))).filled()
@@ -104,13 +104,13 @@ class Paper:
             outside=share_outside(bounded, replace(runs, outputs=runs.outputs[:, data.weighted])),
         )
 
-    def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
+    def judge(self, problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
         """The paper keeps every sample; only those whose run failed are left out."""
         numbers = made.proposal.realizations
         runs = np.array([outcome.usable.get(number, -1) for number in numbers.tolist()])
         kept = np.flatnonzero((runs >= 0) | ~np.isin(numbers, list(outcome.launched)))
         kept = kept[np.argsort(numbers[kept])]
-        return Verdict(standing, Selection(numbers[kept], runs[kept]))
+        return Decision(state, Selection(numbers[kept], runs[kept]))
 
     def resample(
         self,

@@ -34,21 +34,25 @@ class Plan:
     def after_first(self) -> "Plan":
         return replace(self, steps=self.steps[1:])
 
-    def waves(self, workers: int) -> int:
+    def batches(self, workers: int) -> int:
         """How many runs must be made one after another."""
         return sum(-(-step.runs // workers) for step in self.steps)
 
     def describe(self) -> str:
         parts = []
         for step, alike in itertools.groupby(self.steps):
+            count = len(list(alike))
             if step.kind == FINAL:
                 share = "all" if step.runs >= self.realizations else f"{step.runs} of the"
-                part = f"run {share} {self.realizations} realizations"
+                iterations = (
+                    "1 iteration that runs" if count == 1 else f"{count} iterations that run"
+                )
+                parts.append(f"{iterations} {share} {self.realizations} realizations")
             else:
-                part = f"{step.runs} {'prior' if step.kind == PRIOR else 'exploring'} runs"
-            count = len(list(alike))
-            parts.append(part + f", {count} times" * (count > 1))
-        return " > ".join(parts) + f"; up to {self.extras} more are added unrun" * bool(self.extras)
+                runs = f"{step.runs} {'prior' if step.kind == PRIOR else 'training'} runs"
+                parts.append(f"{count} batches of " * (count > 1) + runs)
+        unrun = f". Up to {self.extras} more realizations are fitted, but not run"
+        return ", then ".join(parts) + unrun * bool(self.extras)
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class Data:
 
     def outputs(self, columns: Ints) -> KnownOutputs:
         known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)
-        return KnownOutputs(*known, leeway=np.ones(len(self.sd))).take(columns)
+        return KnownOutputs(*known, allowed_misfit=np.ones(len(self.sd))).take(columns)
 
     @cached_property
     def noise_roots(self) -> list[tuple[Ints, Floats]]:
@@ -148,7 +148,7 @@ class Draws:
 
     realizations: Ints
     anchors: Floats
-    """The latent prior draws: the paper's beta."""
+    """The latent prior draws, the paper's beta: (realizations, terms)."""
     likelihood: Likelihood
     measured: Floats
     """The direct measurements plus alpha_y."""
@@ -159,7 +159,7 @@ class Draws:
     def __len__(self) -> int:
         return len(self.realizations)
 
-    def pressed(self, factor: float) -> "Draws":
+    def with_misfit_weight(self, factor: float) -> "Draws":
         """With this factor on the misfit."""
         weights = self.likelihood.weights * np.sqrt(factor)
         return replace(self, likelihood=replace(self.likelihood, weights=weights))
@@ -184,9 +184,9 @@ class Problem:
     prior: LatentPrior
     data: Data
     prior_values: Callable[[Ints], Floats]
-    """The prior parameter values of these realizations."""
+    """The prior draws of these realizations: (realizations, parameters)."""
     noisy_data: Callable[[Ints], Floats]
-    """Observed values plus noise, of all outputs, for these realizations."""
+    """Observed values plus noise: (realizations, outputs)."""
     seed: int
     base: int = -1
     measurements: Measurements = Measurements()
@@ -242,7 +242,7 @@ class Problem:
         return max(min(self.prior.terms, len(self.data.weighted)), 1)
 
     def normal(self, purpose: int, draws: Draws, size: int) -> Floats:
-        """Standard normal draws that each realization keeps from round to round."""
+        """Standard normal draws, (realizations, size), that are the same in every round."""
         return _normal(self.seed, purpose, draws.realizations, size) * draws.is_random[:, None]
 
     def draws(self, realizations: Ints, randomized: bool = True, extras: int = 0) -> Draws:

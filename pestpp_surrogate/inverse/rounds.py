@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from .history import History, Run
-from .interface import Delivery, Method, Outcome, Round, Situation, Standing, Verdict
+from .interface import Decision, Delivery, Method, Outcome, Round, Situation, State
 from .plan import FINAL, Resources
 from .problem import Problem
 
@@ -42,10 +42,10 @@ class RoundLog(Protocol):
 
     def write(self, number: int, made: Round) -> None: ...
 
-    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+    def decision(self, number: int, outcome: Outcome) -> Decision | None:
         """None if the round has not been judged on these runs."""
 
-    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None: ...
+    def decide(self, number: int, outcome: Outcome, decision: Decision) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Iteration:
     number: int
     round: Round
     outcome: Outcome
-    standing: Standing
+    state: State
     delivery: Delivery | None
     """None if the round was rejected."""
 
@@ -72,7 +72,7 @@ def iterate(
     method: Method, problem: Problem, start: Start, runner: Runner, journal: RoundLog
 ) -> Iterator[Iteration]:
     """Retraces the recorded rounds, then makes the remaining ones."""
-    history, standing = start.history, Standing(retired=start.dropped)
+    history, state = start.history, State(retired=start.dropped)
     last: Round | None = None
     total = start.resources.total
     for number in itertools.count(1):
@@ -83,9 +83,9 @@ def iterate(
         elif (
             last is None
             or last.kind != FINAL
-            or (runner.budget != standing.ended_under and method.continues(standing, resources))
+            or (runner.budget != state.ended_under and method.continues(state, resources))
         ):
-            now = Situation(problem, history, standing, resources, last.proposal if last else None)
+            now = Situation(problem, history, state, resources, last.proposal if last else None)
             plan, proposal = method.propose(now, np.random.default_rng([problem.seed, 4, number]))
             step = plan.steps[0]
             made = Round(step.kind, proposal, step.runs, runner.budget, plan.after_first())
@@ -93,21 +93,21 @@ def iterate(
         else:
             return
         outcome = _run(problem, history, made, runner, number, may_launch=number >= recorded)
-        if (verdict := journal.decision(number, outcome)) is None:
-            verdict = method.judge(problem, standing, made, outcome)
+        if (decision := journal.decision(number, outcome)) is None:
+            decision = method.judge(problem, state, made, outcome)
             if not outcome.launched:
-                ended = replace(verdict.standing, ended_under=made.budget)
-                verdict = replace(verdict, standing=ended)
-            journal.decide(number, outcome, verdict)
-        history, standing, last = outcome.history, verdict.standing, made
-        chosen = verdict.selection
+                ended = replace(decision.state, ended_under=made.budget)
+                decision = replace(decision, state=ended)
+            journal.decide(number, outcome, decision)
+        history, state, last = outcome.history, decision.state, made
+        chosen = decision.selection
         delivery = Delivery.of(chosen, problem, made.proposal, history) if chosen else None
         if made.kind == FINAL and delivery is not None and (was_run := delivery.runs >= 0).any():
             outputs = np.array([history[run].outputs for run in delivery.runs[was_run]])
             ran = delivery.realizations[was_run]
             bad = ran[runner.rules_out(number, ran, outputs)]
             delivery = delivery.take(~np.isin(delivery.realizations, bad))
-        yield Iteration(number, made, outcome, standing, delivery)
+        yield Iteration(number, made, outcome, state, delivery)
 
 
 def _run(
@@ -122,7 +122,7 @@ def _run(
     numbers = made.proposal.realizations[: made.runs]
     values = problem.prior.bounded(made.proposal.values[: made.runs].copy())
     new, launched = runner.run(number, numbers, values, may_launch)
-    unbounded = made.proposal.values if made.proposal.unheld is None else made.proposal.unheld
+    unbounded = made.proposal.values if made.proposal.unbounded is None else made.proposal.unbounded
     held = {
         n: row
         for n, row, ran in zip(numbers, unbounded, values, strict=False)

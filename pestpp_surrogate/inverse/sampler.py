@@ -1,6 +1,6 @@
 """Samples a posterior of few dimensions by sequential Monte Carlo (Del Moral and others, 2006).
 
-The likelihood is turned on by degrees, so separate solutions keep their right weights. The chains
+The likelihood is tempered, so separate solutions keep their right weights. The chains
 of emcee do not weigh those, and the libraries that do either bring PyTorch or Numba along, or draw
 from NumPy's global state.
 """
@@ -23,20 +23,20 @@ def sample_posterior(
     misfit: Misfit, size: int, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """`count` rows, for a standard normal prior of this `size`; and their misfits."""
-    rows, heat = rng.standard_normal((count, size)), 0.0
+    rows, exponent = rng.standard_normal((count, size)), 0.0
     now = misfit(rows)
-    while heat < 1:
-        excess = now - now.min()
-        rise = _next_rise(excess[np.isfinite(excess)], 1 - heat)
-        heat = heat + rise if rise < 1 - heat else 1.0
-        weights = np.cumsum(np.exp(-rise * excess / 2))
+    while exponent < 1:
+        misfit_above_best = now - now.min()
+        step = _tempering_step(misfit_above_best[np.isfinite(misfit_above_best)], 1 - exponent)
+        exponent = exponent + step if step < 1 - exponent else 1.0
+        weights = np.cumsum(np.exp(-step * misfit_above_best / 2))
         chosen = np.searchsorted(weights, (np.arange(count) + rng.random()) / count * weights[-1])
         rows, now = rows[chosen], now[chosen]
-        for move in range(_MOVES if heat < 1 else _LAST_MOVES):
-            tried, odds = (_differential if move % 2 else _elliptical)(rows, rng)
+        for move in range(_MOVES if exponent < 1 else _LAST_MOVES):
+            tried, log_ratio = (_differential if move % 2 else _elliptical)(rows, rng)
             then = misfit(tried)
-            odds += (heat * (now - then) + np.sum(rows**2 - tried**2, axis=1)) / 2
-            kept = np.log(rng.random(count)) < odds
+            log_ratio += (exponent * (now - then) + np.sum(rows**2 - tried**2, axis=1)) / 2
+            kept = np.log(rng.random(count)) < log_ratio
             rows[kept], now[kept] = tried[kept], then[kept]
     return rows, now
 
@@ -48,12 +48,12 @@ def spread_evenly(rows: Floats, count: int, rng: np.random.Generator) -> Ints:
     return order[((np.arange(count) + rng.random(count)) * len(rows) / count).astype(int)]
 
 
-def _next_rise(excess: Floats, most: float) -> float:
-    """That which leaves half of the particles' worth."""
+def _tempering_step(misfit_above_best: Floats, most: float) -> float:
+    """The tempering step that halves the effective sample size."""
 
-    def surplus(log_rise: float) -> float:
-        weights = np.exp(-np.exp(log_rise) * excess / 2)
-        return float(weights.sum() ** 2 / (weights @ weights) - len(excess) / 2)
+    def surplus(log_step: float) -> float:
+        weights = np.exp(-np.exp(log_step) * misfit_above_best / 2)
+        return float(weights.sum() ** 2 / (weights @ weights) - len(misfit_above_best) / 2)
 
     if surplus(np.log(most)) >= 0:
         return most
@@ -63,8 +63,8 @@ def _next_rise(excess: Floats, most: float) -> float:
 def _differential(rows: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Along the difference of two particles (ter Braak, 2006). A whole one can jump to another
     solution, and a short one follows a ridge."""
-    reach = np.minimum(np.exp(rng.uniform(-3.0, 0.7, (len(rows), 1))), 1.0)
-    return rows + reach * (rng.permutation(rows) - rng.permutation(rows)), np.zeros(len(rows))
+    scale = np.minimum(np.exp(rng.uniform(-3.0, 0.7, (len(rows), 1))), 1.0)
+    return rows + scale * (rng.permutation(rows) - rng.permutation(rows)), np.zeros(len(rows))
 
 
 def _elliptical(rows: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

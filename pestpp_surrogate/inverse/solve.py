@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..cores import serial_algebra
 from .history import History, Run
-from .interface import Method, Outcome, Round, Verdict
+from .interface import Decision, Method, Outcome, Round
 from .plan import Resources
 from .problem import Problem
 from .rounds import Iteration, Start, iterate
@@ -45,7 +45,7 @@ class FunctionRunner:
 @dataclass
 class MemoryJournal:
     written: dict[int, Round] = field(default_factory=dict)
-    decided: dict[int, Verdict] = field(default_factory=dict)
+    decided: dict[int, Decision] = field(default_factory=dict)
 
     def rounds(self) -> int:
         return len(self.written)
@@ -56,11 +56,11 @@ class MemoryJournal:
     def write(self, number: int, made: Round) -> None:
         self.written[number] = made
 
-    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+    def decision(self, number: int, outcome: Outcome) -> Decision | None:
         return self.decided.get(number)
 
-    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None:
-        self.decided[number] = verdict
+    def decide(self, number: int, outcome: Outcome, decision: Decision) -> None:
+        self.decided[number] = decision
 
 
 @serial_algebra()

@@ -98,7 +98,7 @@ def conclude(
 
     fit = measure_fit(case, problem, prior, last, errors)
     using = _circumstances(case, ending, errors)
-    checks = trust_checks(evidence, fit.believed, using)
+    checks = trust_checks(evidence, fit.without_outliers, using)
     named = [name for name in {*case.extras.limits} if name not in case.forecasts]
     named = [name for name in [*case.forecasts, *sorted(named)] if name in forecasts.names]
     lines = {

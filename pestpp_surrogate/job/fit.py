@@ -24,10 +24,10 @@ class Fits:
     """Missing values, simulated or observed, are in none of them."""
 
     whole: RealFit
-    believed: RealFit
+    without_outliers: RealFit
     """One blunder would outweigh all else, in the real phi and in the expected one alike."""
     equalities: RealFit
-    """Of the believed data. An inequality that is met adds nothing to phi."""
+    """Without outliers. An inequality that is met adds nothing to phi."""
     expected_by_group: dict[str, float]
     """With the control file's weights."""
     has_gaps: bool
@@ -67,7 +67,7 @@ def measure_fit(
     )
     explained = table.index[table["total_sd"] > table["noise_sd"]]
     columns = observations.take(weighted)
-    # A missing value misses by as much as in the likelihood, unless its observation has no say.
+    # A missing value misses by as much as in the likelihood, unless its observation is excluded.
     miss = np.sqrt(MISSING_MISFIT) * data.error_sd[weighted]
     miss[last.round.proposal.model_error.absent] = 0.0
     for_missing = columns["obsval"] + miss
@@ -91,11 +91,11 @@ def measure_fit(
             gross_conflicts=len(prior.gross_conflicts.difference(explained)),
         )
 
-    believed = prior.weights.copy()
-    believed[weighted[table["not_believed"] != ""]] = 0.0
-    equalities = believed * (np.isnan(data.lower) & np.isnan(data.upper))
+    without_outliers = prior.weights.copy()
+    without_outliers[weighted[table["not_believed"] != ""]] = 0.0
+    equalities = without_outliers * (np.isnan(data.lower) & np.isnan(data.upper))
     squares = pd.Series((sd * observations["weight"][weighted]) ** 2)
     by_group = squares.groupby(table["group"].to_numpy()).sum()
     expected = {str(group): float(phi) for group, phi in by_group.items()}
     has_gaps = bool(np.isnan(delivered).any() or prior.is_unmeasured.any())
-    return Fits(fit(prior.weights), fit(believed), fit(equalities), expected, has_gaps)
+    return Fits(fit(prior.weights), fit(without_outliers), fit(equalities), expected, has_gaps)

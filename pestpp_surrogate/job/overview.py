@@ -61,13 +61,9 @@ def _plan_lines(case: Case, first: FirstRound, budget: int) -> dict[str, str]:
     if first.budget != budget:
         lines["Plan"] += f" (made for {first.budget:,} runs; what is left will be planned anew)"
     if workers := case.settings.batch or case.simulator.parallel_runs:
-        lines["Waves"] = (
-            f"{plan.waves(workers):,} waves of runs, one after another, on {workers:,} worker(s)"
-        )
+        lines["Batches"] = f"{plan.batches(workers):,}, one after another, on {workers:,} worker(s)"
     else:
-        lines["Waves"] = (
-            f"at least {plan.waves(10**9)} waves of runs; --batch N plans them to fill N workers"
-        )
+        lines["Batches"] = f"at least {plan.batches(10**9)}; --batch N plans them to fill N workers"
     return lines
 
 
@@ -93,8 +89,7 @@ def _changes(case: Case) -> list[str]:
         model = ", ".join([*found, "correlations that stand out from chance"])
         notes.append(
             f"The prior is completed: your realizations are too few to span all its patterns, and "
-            f"miss {pool.missed:.1%} of the variance. The rest is filled in from {model}, with a "
-            f"share of {completion.ensemble_share:.0%} for the ensemble's own covariance. Means "
+            f"miss {pool.missed:.1%} of the variance. The rest is filled in from {model}. Means "
             "and sds are evened out within a group where they differ only by chance. In a test, "
             f"its 95% intervals held {completion.coverage:.0%} of realizations that it had not "
             "seen. Your own realizations are unchanged; complete_prior = false turns this off."

@@ -24,8 +24,7 @@ class Check:
 
 @dataclass(frozen=True)
 class RealFit:
-    """Median phi with the user's weights, of the data that were believed; NaN if no realization was
-    run."""
+    """Median phi with the user's weights, without outliers; NaN if no realization was run."""
 
     real: float
     expected: float
@@ -252,7 +251,9 @@ def verdict(checks: list[Check], using: Circumstances) -> str:
             "forecasts' file allow for it; real runs alone do not, and may be too narrow. Mend the "
             "model if you can."
         )
-    return "No check fails: the realizations fit the data, and nothing speaks against their spread."
+    return (
+        "No check fails: the realizations fit the data, and no test finds their spread too narrow."
+    )
 
 
 def _check(

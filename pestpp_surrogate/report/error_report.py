@@ -1,5 +1,5 @@
-"""Says what error of the model was learned, which data were not believed, and how well data that
-were left out are predicted."""
+"""Says what error of the model was learned, which data are outliers, and how well data that were
+left out are predicted."""
 
 from dataclasses import dataclass
 
@@ -52,9 +52,14 @@ class ErrorReport:
                 f"of: {some(sizes, 12)}."
             )
         if len(sites := table.loc[table["not_believed"] == OFFSET, "site"].unique()):
-            found.append(f"The level of these sites was not believed: {some(sites, 20)}.")
+            found.append(
+                "These sites lie far from the level that all other data predict, and only their "
+                f"changes were fitted: {some(sites, 20)}."
+            )
         if len(names := table.index[table["not_believed"] == BLUNDER]):
-            found.append(f"These observations were taken for blunders: {some(names, 20)}.")
+            found.append(
+                f"These observations are outliers, and count for little: {some(names, 20)}."
+            )
         if found:
             found.append(
                 "Phi keeps your weights. It was not driven lower, since that would have bent the "
@@ -100,7 +105,7 @@ def with_runs(report: ErrorReport, real: Floats) -> ErrorReport:
 
 
 def backtest_table(tested: BackTest, errors: ErrorReport) -> pd.DataFrame:
-    """By group and by what was left out, in the model's units, of the data that were believed."""
+    """By group and by what was left out, in the model's units, without outliers."""
     table, parts = errors.table, {}
     for left_out, misses in (("whole sites", tested.sites), ("end of each record", tested.ends)):
         kept = np.isfinite(misses.plain) & (table["not_believed"] == "").to_numpy()

@@ -11,23 +11,23 @@ import numpy as np
 
 from ..arrays import Ints
 from ..inverse.history import History
-from ..inverse.interface import Outcome, Position, Selection, Standing, Verdict
+from ..inverse.interface import Decision, Outcome, Position, Selection, State
 from .tree import Tree
 
 
-def decision_tree(verdict: Verdict) -> Tree:
-    standing, chosen = verdict.standing, verdict.selection
+def decision_tree(decision: Decision) -> Tree:
+    state, chosen = decision.state, decision.selection
     return {
         "state": {
-            "positions": [[n, at.run, at.caution] for n, at in standing.positions.items()],
-            "poorly_fitting": sorted(standing.astray),
-            "retired": sorted(standing.retired),
-            "damping": standing.caution,
-            "surrogate_error": standing.error if np.isfinite(standing.error) else None,
-            "misfit_per_datum": standing.excess,
-            "best_runs": standing.best,
-            "is_settled": standing.is_settled,
-            "ended_under": standing.ended_under,
+            "positions": [[n, at.run, at.damping] for n, at in state.positions.items()],
+            "poorly_fitting": sorted(state.poorly_fitting),
+            "retired": sorted(state.retired),
+            "damping": state.damping,
+            "surrogate_error": state.error if np.isfinite(state.error) else None,
+            "misfit_per_datum": state.misfit_per_datum,
+            "best_runs": state.best,
+            "is_settled": state.is_settled,
+            "ended_under": state.ended_under,
         },
         "selection": chosen
         and {
@@ -44,33 +44,35 @@ def evidence_tree(outcome: Outcome) -> Tree:
     return {"runs": _digests(outcome.history), "launched": sorted(outcome.launched)}
 
 
-def decision_from(tree: Tree, outcome: Outcome) -> Verdict | None:
+def decision_from(tree: Tree, outcome: Outcome) -> Decision | None:
     """None if other realizations have been launched in its round since. A realization whose run is
     gone is left out."""
     if set(tree["launched"]) != outcome.launched:
         return None
     now = {digest: at for at, digest in enumerate(_digests(outcome.history).tolist())}
     moved = {old: now[digest] for old, digest in enumerate(tree["runs"].tolist()) if digest in now}
-    state, chosen = tree["state"], tree["selection"]
-    positions = {n: Position(moved[run], own) for n, run, own in state["positions"] if run in moved}
-    standing = Standing(
+    stored, chosen = tree["state"], tree["selection"]
+    positions = {
+        n: Position(moved[run], own) for n, run, own in stored["positions"] if run in moved
+    }
+    state = State(
         positions=positions,
-        astray=frozenset(state["poorly_fitting"]).intersection(positions),
-        retired=frozenset(state["retired"]),
-        caution=state["damping"],
-        error=np.inf if state["surrogate_error"] is None else state["surrogate_error"],
-        excess=state["misfit_per_datum"],
-        best=tuple(moved[run] for run in state["best_runs"] if run in moved),
-        is_settled=state["is_settled"],
-        ended_under=state["ended_under"],
+        poorly_fitting=frozenset(stored["poorly_fitting"]).intersection(positions),
+        retired=frozenset(stored["retired"]),
+        damping=stored["damping"],
+        error=np.inf if stored["surrogate_error"] is None else stored["surrogate_error"],
+        misfit_per_datum=stored["misfit_per_datum"],
+        best=tuple(moved[run] for run in stored["best_runs"] if run in moved),
+        is_settled=stored["is_settled"],
+        ended_under=stored["ended_under"],
     )
     if chosen is None:
-        return Verdict(standing, None)
+        return Decision(state, None)
     kept = np.isin(chosen["runs"], [-1, *moved])
     runs = np.array([moved.get(run, -1) for run in chosen["runs"][kept].tolist()], int)
     left_out = np.r_[chosen["left_out"], chosen["realizations"][~kept]]
-    return Verdict(
-        standing, Selection(chosen["realizations"][kept], runs, left_out, chosen["refused"])
+    return Decision(
+        state, Selection(chosen["realizations"][kept], runs, left_out, chosen["refused"])
     )
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ..arrays import Floats, Ints
 from ..files import format_of
-from ..inverse.interface import Outcome, Proposal, Round, Verdict
+from ..inverse.interface import Decision, Outcome, Proposal, Round
 from ..inverse.plan import Plan, Step
 from ..surrogate.training import Validation
 from .decisions import decision_from, decision_tree, evidence_tree
@@ -26,7 +26,7 @@ _SHARED_KEYS = (
     *("expected_error", "is_correction", "extras"),
 )
 """Those of a round that every format has, and that are named as in `Proposal`."""
-_KEYS_SINCE_3 = ("expected_loss", "unheld", "pressure", "is_centred", "has_learned")
+_KEYS_SINCE_3 = ("expected_loss", "is_centred", "has_learned")
 
 
 @dataclass(frozen=True)
@@ -124,8 +124,8 @@ class Journal:
             "transforms": proposal.transforms and transforms_tree(proposal.transforms),
             "extras": proposal.extras,
             "expected_loss": proposal.expected_loss,
-            "unheld": proposal.unheld,
-            "pressure": proposal.pressure,
+            "unheld": proposal.unbounded,
+            "pressure": proposal.misfit_weight,
             "is_centred": proposal.is_centred,
             "has_learned": proposal.has_learned,
         }
@@ -157,6 +157,8 @@ class Journal:
                 proposal = replace(
                     proposal,
                     **{key: tree[key] for key in _KEYS_SINCE_3},
+                    unbounded=tree["unheld"],
+                    misfit_weight=tree["pressure"],
                     model_error=model_error_from(error),
                     tuning=tree["tuning"] and tuning_from(tree["tuning"]),
                 )
@@ -165,14 +167,14 @@ class Journal:
             later = _plan_from(tree["later"])
             return Round(tree["kind"], proposal, tree["runs"], tree["budget"], later)
 
-    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+    def decision(self, number: int, outcome: Outcome) -> Decision | None:
         if not (path := self._decision_path(number)).exists():
             return None
         with reading_tree(path, "decision") as (_, tree):
             return decision_from(tree, outcome)
 
-    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None:
-        self.write_decision(number, outcome, decision_tree(verdict))
+    def decide(self, number: int, outcome: Outcome, decision: Decision) -> None:
+        self.write_decision(number, outcome, decision_tree(decision))
 
     def write_decision(self, number: int, outcome: Outcome, tree: Tree) -> None:
         write_tree(self._decision_path(number), "decision", tree | evidence_tree(outcome))

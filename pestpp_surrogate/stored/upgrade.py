@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inverse.interface import Outcome, Round, Verdict
+from ..inverse.interface import Decision, Outcome, Round
 from ..inverse.problem import Problem
 from .journal import Journal
 from .old_decisions.inputs import Ended, OldRun, StatedProblem
@@ -32,10 +32,10 @@ class UpgradingLog:
     def write(self, number: int, made: Round) -> None:
         self._journal.write(number, made)
 
-    def decide(self, number: int, outcome: Outcome, verdict: Verdict) -> None:
-        self._journal.decide(number, outcome, verdict)
+    def decide(self, number: int, outcome: Outcome, decision: Decision) -> None:
+        self._journal.decide(number, outcome, decision)
 
-    def decision(self, number: int, outcome: Outcome) -> Verdict | None:
+    def decision(self, number: int, outcome: Outcome) -> Decision | None:
         found = self._journal.decision(number, outcome)
         if (self._journal.version(number) or _FIRST_WITH_DECISIONS) >= _FIRST_WITH_DECISIONS:
             return found

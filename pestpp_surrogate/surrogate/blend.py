@@ -75,7 +75,7 @@ class Blend:
 
     @cached_property
     def errors(self) -> Floats:
-        """Held-out error in eta of every run."""
+        """Held-out error in eta: (runs, terms)."""
         return np.hstack([patch.blend(lambda fit: fit.errors) for patch in self.patches])
 
     @cached_property
@@ -104,7 +104,7 @@ class Blend:
 
     @cached_property
     def error_covariance(self) -> Floats:
-        """E, in eta, on a new run like the recent ones."""
+        """E, in eta, on a new run like the recent ones: (terms, terms)."""
         errors = self.inflation * without_outliers(self.errors[self.runs.recent])
         scatter = errors.T @ errors / len(errors)
         sd = np.sqrt(scatter.diagonal()).clip(1e-150)
@@ -171,7 +171,7 @@ class Blend:
         return np.hstack(in_parallel(lambda one: one.predict(one.probe(standard)), self.patches))
 
     def predict(self, values: Floats) -> tuple[Floats, Floats]:
-        """Every output in the model's units, and the sd of its error."""
+        """From (rows, parameters) to (rows, outputs) in the model's units, and the error's sd."""
         mean, sd = np.empty((2, len(values), len(self.noise_sd)))
         for part in in_parts(len(values), 100):
             eta, ratio = self._terms_and_error_ratio(self.standardized(values[part]))
@@ -187,7 +187,7 @@ class Blend:
 
         def of(number: int) -> Floats:
             at = self.patches[number].probe(standard)
-            ratio[:, self.basis.blocks[number].columns] = np.sqrt(at.doubt)[:, None]
+            ratio[:, self.basis.blocks[number].columns] = np.sqrt(at.relative_variance)[:, None]
             return self.patches[number].predict(at)
 
         return np.hstack(in_parallel(of, range(len(self.patches)))), ratio

@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from .kernel.function import Kernel, slack_for_outliers
+from .kernel.function import Kernel, outlier_nugget
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,9 @@ class PatchRuns:
     """The runs as one patch sees them."""
 
     features: Floats
+    """(runs, features)."""
     eta: Floats
+    """(runs, terms)."""
     sd: Floats
     """Of each term, in units of the noise."""
     realizations: Ints
@@ -65,16 +67,18 @@ class PatchRuns:
         return weights.astype(self.features.dtype) @ self.features
 
     @cached_property
-    def slack(self) -> Floats:
+    def extra_nugget(self) -> Floats:
         """Extra variance of the runs that are outliers."""
         if self.recent.all():
             return np.zeros(len(self.eta))
-        return slack_for_outliers(self._plain_inverse, self.eta * self.sd)
+        return outlier_nugget(self._plain_inverse, self.eta * self.sd)
 
     @cached_property
     def inverse(self) -> Floats:
         """K^-1."""
-        inverse = self.kernel.inverse(self.gram, self.slack) if self.slack.any() else None
+        inverse = (
+            self.kernel.inverse(self.gram, self.extra_nugget) if self.extra_nugget.any() else None
+        )
         return self._plain_inverse if inverse is None else inverse
 
     @cached_property
@@ -120,7 +124,7 @@ class Probe:
         return (own - np.vecdot(self.covariance @ self.runs.inverse, self.covariance)).clip(0)
 
     @property
-    def doubt(self) -> Floats:
+    def relative_variance(self) -> Floats:
         """That variance, over the one of a recent run when it is held out."""
         return (self.variance + self.runs.kernel.nugget) / self.runs.usual_variance
 

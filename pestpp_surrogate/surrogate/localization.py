@@ -8,7 +8,7 @@ from ..arrays import Floats, Mask, evenly, in_parts, precision_for
 from ..cores import in_parallel
 from ..prior.expansion import Expansion
 from .features import Features, Geometry
-from .kernel.function import Kernel, slack_for_outliers
+from .kernel.function import Kernel, outlier_nugget
 from .kernel.tuning import Tuning, tune
 from .patches import patched_basis
 from .training import Runs
@@ -24,7 +24,7 @@ _EVERYWHERE = 0.5
 response that the first fit missed can still be learned."""
 _TERMS = 8
 """Leading terms of a patch whose slopes count; later ones are mostly surrogate error."""
-_MOST_WITNESSES, _RUNS_PER_WITNESS = 5, 14
+_MOST_HELD_OUT_OF_BASIS, _RUNS_PER_HELD_OUT = 5, 14
 """Each is missed by the KL terms, which matters while the runs are few."""
 _SMOOTHING_MODES = 60
 """Squared slopes are noisy, so mode k of their map is damped by exp(-k / this)."""
@@ -44,13 +44,13 @@ class Localization:
     """The KL terms of the outputs, with one block for each patch."""
     patches: list[Patch]
     unseen: Mask
-    """Runs that took no part. Only their held-out errors are not flattered by the localization."""
+    """Runs that took no part. Only their held-out errors are not biased low by the localization."""
 
 
-def witnesses(unseen: Mask) -> Mask:
+def held_out_of_basis(unseen: Mask) -> Mask:
     """The latest few of the `unseen` runs. They have no part in the outputs' KL terms either, so
     they show what a sound model's data may hold beside those terms."""
-    count = min(len(unseen) // _RUNS_PER_WITNESS, _MOST_WITNESSES)
+    count = min(len(unseen) // _RUNS_PER_HELD_OUT, _MOST_HELD_OUT_OF_BASIS)
     return unseen & (np.cumsum(unseen[::-1])[::-1] <= count)
 
 
@@ -75,7 +75,7 @@ def regular_runs(inverse: Floats, runs: Runs, data: Floats) -> Mask:
     """False for outliers, which would mislead the tuning and the localization."""
     if not runs.are_concentrated:
         return np.ones(len(runs), bool)
-    return slack_for_outliers(inverse, data - np.median(data, axis=0)) == 0
+    return outlier_nugget(inverse, data - np.median(data, axis=0)) == 0
 
 
 def localize(
@@ -97,7 +97,9 @@ def localize(
     for part in in_parts(len(noise_sd), 10_000):
         outputs = runs.outputs[rows, part]
         errors[:, part] = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
-    basis = patched_basis(runs.outputs[~witnesses(unseen)], errors, noise_sd, geometry.width)
+    basis = patched_basis(
+        runs.outputs[~held_out_of_basis(unseen)], errors, noise_sd, geometry.width
+    )
     del errors
     signals = basis.project(runs.outputs)[rows] * basis.sd
 
@@ -132,7 +134,7 @@ def _localize_patch(
     explained = np.sum(inputs * (inverse.astype(inputs.dtype) @ inputs), axis=0)
     expected = np.bincount(owners, explained, groups.max() + 1)
     # Weak terms count too, as far as they rise above 3 noise sd: they inform other parameters. A
-    # power of 1 would give all the same say, and 0 would leave it to the strongest.
+    # power of 1 would give all the same weight, and 0 would leave it to the strongest.
     signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 3) ** 0.7
     for step in range(_STEPS):
         if step:

@@ -22,9 +22,9 @@ class Runs:
     """Successful model runs, oldest first."""
 
     values: Floats
-    """Of the parameters, transformed as the control file says."""
+    """(runs, parameters), transformed as the control file says."""
     outputs: Floats
-    """NaN stands for a missing value, until `filled` has replaced it."""
+    """(runs, outputs). NaN stands for a missing value, until `filled` has replaced it."""
     realizations: Ints
     """Runs of one realization are held out together."""
     recent: Mask

@@ -102,7 +102,7 @@ class KnownOutputs:
     root: Mask
     free: Mask
     """Those whose transform may be chosen."""
-    leeway: Floats
+    allowed_misfit: Floats
     """The factor on the noise's sd by which the likelihood lets each miss its datum."""
 
     def take(self, columns: Ints) -> "KnownOutputs":
@@ -156,7 +156,7 @@ def _candidates(known: KnownOutputs, outputs: Floats, held_out: Floats, judged: 
     observed = np.where(noise_sd > 0, known.observed, low).clip(2 * low - high, 2 * high - low)
     plain, origins, widths, gains = cost(outputs, 0.0), [], [], []
     low, high = np.minimum(low, observed), np.maximum(high, observed)
-    straight = _LEAST_WIDTH * noise_sd * known.leeway
+    straight = _LEAST_WIDTH * noise_sd * known.allowed_misfit
     for origin in (low, high, 0 * low):
         distance = np.maximum(np.median(np.abs(outputs - origin), axis=0), 0.05 * spread)
         least_width = np.sqrt((straight**2 - (target - origin) ** 2).clip(0))

@@ -36,7 +36,7 @@ def test_further_passes_leave_the_posterior_where_it_is(budget, trouble):
 
 @pytest.mark.parametrize("caution", [0.0, 1.0, 1e4])
 @pytest.mark.slow
-def test_an_exact_sample_is_a_fixed_point_of_the_correction(caution):
+def test_an_exact_sample_is_a_fixed_point_of_the_correction(damping):
     matrix = np.random.default_rng(0).normal(size=(5, 14))
     problem = standard(14, matrix @ np.ones(14), 0.3)
     last = solve(KERNEL, problem, lambda x: matrix @ x, 120, realizations=20)[-1]
@@ -49,7 +49,7 @@ def test_an_exact_sample_is_a_fixed_point_of_the_correction(caution):
     stepper = KERNEL.prepare(problem, runs, None, rng)
     own = [Run.of(0, 1, values, matrix @ values) for values in exact]
     start = problem.prior.latent(exact)
-    steps = stepper.corrections(draws, start, own, np.full(len(own), caution))
+    steps = stepper.corrections(draws, start, own, np.full(len(own), damping))
     np.testing.assert_allclose(problem.prior.values(steps.latent), exact, atol=2e-3)
 
 
@@ -225,7 +225,7 @@ def test_a_misleading_surrogate_shortens_the_next_steps():
 
     iterations = solve(KERNEL, standard(30, [5.5, 5.5], 0.05), model, 200, realizations=25)
     assert iterations[0].delivery is None
-    assert iterations[0].standing.caution >= 4
+    assert iterations[0].state.damping >= 4
     assert np.abs(np.median(real_outputs(iterations[-1]), axis=0) - 5.5).max() < 0.3
 
 

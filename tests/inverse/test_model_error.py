@@ -9,7 +9,7 @@ import scipy.stats
 from arrays_only import KERNEL, real_outputs, standard
 
 from pestpp_surrogate.inverse.error.backtest import back_test, folds_of
-from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualLaw
+from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualDistribution
 from pestpp_surrogate.inverse.error.shapes import shapes_of
 from pestpp_surrogate.inverse.layout import Layout
 from pestpp_surrogate.inverse.linearization import Residuals
@@ -36,10 +36,12 @@ def test_the_sparse_algebra_equals_the_dense():
     assert np.sum(errors.whiten(residual[:, None]) ** 2) == pytest.approx(
         residual @ np.linalg.solve(dense, residual)
     )
-    law, whole = ResidualLaw.of(MATRIX, errors), dense + MATRIX @ MATRIX.T
-    np.testing.assert_allclose(law.solve(residual[:, None])[:, 0], np.linalg.solve(whole, residual))
+    distribution, whole = ResidualDistribution.of(MATRIX, errors), dense + MATRIX @ MATRIX.T
+    np.testing.assert_allclose(
+        distribution.solve(residual[:, None])[:, 0], np.linalg.solve(whole, residual)
+    )
     exact = scipy.stats.multivariate_normal(cov=whole).logpdf(residual) + 120 * np.log(2 * np.pi)
-    assert law.log_evidence(residual) == pytest.approx(exact)
+    assert distribution.log_evidence(residual) == pytest.approx(exact)
 
 
 def test_the_back_test_equals_conditioning_on_the_rest():

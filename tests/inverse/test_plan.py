@@ -70,6 +70,6 @@ def test_passes_get_more_runs_the_worse_new_draws_are_predicted(outlook, passes)
 @pytest.mark.parametrize(
     ("budget", "workers"), [(300, 50), (320, 50), (300, 32), (1000, 64), (120, 16)]
 )
-def test_a_batch_wastes_no_wave(budget, workers):
+def test_a_batch_leaves_no_worker_idle(budget, workers):
     plan = first_plan(Resources(budget, 0, batch=workers))
-    assert plan.waves(workers) == -(-budget // workers)
+    assert plan.batches(workers) == -(-budget // workers)

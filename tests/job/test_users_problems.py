@@ -33,10 +33,10 @@ def test_the_networks_alone_fit_a_nonlinear_model(tmp_path):
     assert "kernel" not in record(tmp_path).rpartition("Surrogate:")[2]
 
 
-def test_sound_data_are_believed_where_parameters_outnumber_the_runs(tmp_path):
+def test_sound_data_are_no_outliers_where_parameters_outnumber_the_runs(tmp_path):
     twin = quick_problems.independent(7)
     result = twin.run(tmp_path, budget=200, surrogate="kernel")
-    assert "blunders" not in record(tmp_path)
+    assert "outliers" not in record(tmp_path)
     assert twin.score(result)["phi"] < 3
 
 
@@ -48,7 +48,7 @@ def test_dirty_data_are_named_on_the_screen_in_a_table_and_on_the_page(tmp_path)
     assert set(table.loc[table["not_believed"] == "site offset", "site"]) == {shifted}
     assert (table["not_believed"] == "blunder").sum() == 4
     assert twin.score(result)["coverage"] > 0.86
-    assert f"was not believed: {shifted}" in record(tmp_path)
+    assert f"only their changes were fitted: {shifted}" in record(tmp_path)
     assert (
         "Phi keeps your weights"
         in json.loads((tmp_path / "case_kldnn.summary.json").read_text())["notes"][-1]
@@ -165,7 +165,7 @@ def test_a_noise_ensemble_far_from_obsval_is_fitted_and_not_taken_for_blunders(t
     (pd.DataFrame(noise, columns=observed.index) + observed).to_csv(toy.folder / "noise.csv")
     toy.obs["obsval"], toy.options["ies_obs_en"] = 999.0, "noise.csv"
     assert_posterior(frame(toy.write().run_function(budget=48, reals=300).parameters), *exact)
-    assert "blunders" not in record(toy.folder)
+    assert "outliers" not in record(toy.folder)
 
 
 @pytest.mark.parametrize(("observations", "verdict"), [(2, "pass"), (20, "FAIL")])

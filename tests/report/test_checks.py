@@ -9,7 +9,7 @@ from toy import Toy
 
 from pestpp_surrogate.inverse import minimize
 from pestpp_surrogate.inverse.auto import exact
-from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualLaw
+from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualDistribution
 from pestpp_surrogate.inverse.spread import lost_to_the_fit
 
 
@@ -115,8 +115,10 @@ def test_a_spread_that_is_lost_is_seen_however_many_the_data(change, is_lost):
     misfit = np.sum((values @ matrix.T - problem.data.observed) ** 2, axis=1)
     rows = np.argsort(misfit)[:50] if change == "best eighth" else np.arange(50)
     values = values[0 * rows if change == "identical" else rows]
-    law = ResidualLaw.of(matrix, ErrorCovariance.independent(np.ones(60)))
-    assert (lost_to_the_fit(problem, draws.take(rows), values, law, np.eye(20)) > 0.3) == is_lost
+    distribution = ResidualDistribution.of(matrix, ErrorCovariance.independent(np.ones(60)))
+    assert (
+        lost_to_the_fit(problem, draws.take(rows), values, distribution, np.eye(20)) > 0.3
+    ) == is_lost
 
 
 def test_a_lost_solution_is_a_collapse(toy, monkeypatch):

@@ -5,23 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Mask
-from ..interface import Outcome, Position, Proposal, Round, Selection, Standing, Verdict
+from ..interface import Decision, Outcome, Position, Proposal, Round, Selection, State
 from ..problem import Problem
 from .budget import Outlook, falls_short
 from .losses import all_positions, are_outliers, plain_misfit, real_loss
 
-_RETREAT = 4.0
-"""The factor on a realization's own caution after a step that failed. It halves the next."""
-_LEAST_CAUTION = 0.3
-"""One lucky iteration must not make the next reckless."""
+_DAMPING_GROWTH = 4.0
+"""The factor on a realization's own damping after a step that failed. It halves the next."""
+_LEAST_DAMPING = 0.3
+"""One iteration with a small error by chance must not make the next steps too long."""
 
 
-def with_trust(problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Standing:
+def with_trust_ratio(problem: Problem, state: State, made: Round, outcome: Outcome) -> State:
     """The one trust ratio: the surrogate's real error over the one that it expected. Above one only
     its root counts, since the next surrogate learns from these very runs, and expects more error
     there by itself."""
     if not outcome.usable:
-        return replace(standing, caution=_RETREAT * (standing.caution or 1.0))
+        return replace(state, damping=_DAMPING_GROWTH * (state.damping or 1.0))
     proposal, data, runs = made.proposal, problem.data, list(outcome.usable.values())
     rows = np.flatnonzero(np.isin(proposal.realizations, list(outcome.usable)))
     likelihood = proposal.model_error.added_to(data.plain_likelihood)
@@ -34,38 +34,34 @@ def with_trust(problem: Problem, standing: Standing, made: Round, outcome: Outco
     ratio = float(np.median((errors + 0.01) / (proposal.expected_error[rows] + 0.01)))
     misfit = plain_misfit(problem, proposal.model_error, outcome.history, runs)
     return replace(
-        standing,
-        caution=max(min(ratio, np.sqrt(ratio)), _LEAST_CAUTION),
+        state,
+        damping=max(min(ratio, np.sqrt(ratio)), _LEAST_DAMPING),
         error=float(np.median(errors)) / problem.directions,
-        excess=float(np.median(misfit)) / len(data.weighted),
+        misfit_per_datum=float(np.median(misfit)) / len(data.weighted),
     )
 
 
-def judge_exploration(
-    problem: Problem, standing: Standing, made: Round, outcome: Outcome
-) -> Verdict:
+def judge_exploration(problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
     """Exploring realizations are shown only if they fit better than any before. Either way their
     runs train the surrogate."""
     history, error = outcome.history, made.proposal.model_error
     numbers, runs = np.array(list(outcome.usable.items()), int).reshape(-1, 2).T
-    before = standing.best or [at for at, run in enumerate(history.runs) if run.iteration == 0]
+    before = state.best or [at for at, run in enumerate(history.runs) if run.iteration == 0]
     misfit, shown = (plain_misfit(problem, error, history, some) for some in (runs, before))
-    standing = replace(standing, retired=standing.retired | outcome.launched)
+    state = replace(state, retired=state.retired | outcome.launched)
     if len(runs) < 2 or np.median(misfit) > np.median(shown):
-        return Verdict(standing, None)
+        return Decision(state, None)
     kept = ~are_outliers(misfit, misfit)
-    return Verdict(
-        replace(standing, best=tuple(runs.tolist())), Selection(numbers[kept], runs[kept])
-    )
+    return Decision(replace(state, best=tuple(runs.tolist())), Selection(numbers[kept], runs[kept]))
 
 
-def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
+def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
     """A realization moves only if its real loss falls. One that was not run moves on trust, unless
     it has a run of ours to stay at. One whose first run failed makes way for another."""
     proposal, history, numbers = made.proposal, outcome.history, made.proposal.realizations
-    draws = proposal.model_error.draws(problem, numbers, proposal.extras, standing.excess)
-    draws = draws.pressed(proposal.pressure)
-    old, positions = all_positions(history, standing), dict(standing.positions)
+    draws = proposal.model_error.draws(problem, numbers, proposal.extras, state.misfit_per_datum)
+    draws = draws.with_misfit_weight(proposal.misfit_weight)
+    old, positions = all_positions(history, state), dict(state.positions)
     tried = {number: Position(run) for number, run in outcome.usable.items()}
     before, after = (real_loss(problem, draws, history, some) for some in (old, tried))
     is_better = after < before
@@ -73,24 +69,24 @@ def judge_pass(problem: Problem, standing: Standing, made: Round, outcome: Outco
         if moves:
             positions[number] = tried[number]
         elif number in tried or (number in outcome.launched and number in positions):
-            positions[number] = replace(old[number], caution=_RETREAT * old[number].caution)
+            positions[number] = replace(old[number], damping=_DAMPING_GROWTH * old[number].damping)
 
     has_run = np.isin(numbers, list(positions))
     is_lost = ~has_run & np.isin(numbers, list(outcome.launched))
     loss = np.where(has_run, np.minimum(before, after), proposal.expected_loss)
     # Realizations with no run behind them are delivered only as far as they promise to do as well.
     supported = has_run | proposal.is_correction
-    is_astray = ~is_lost & are_outliers(loss, loss[supported] if supported.any() else loss)
+    fits_poorly = ~is_lost & are_outliers(loss, loss[supported] if supported.any() else loss)
     if has_run.any() and proposal.is_correction[has_run].mean() > 0.5:
-        is_astray |= _far_from_the_noise(problem, proposal, ~has_run & ~is_lost)
-    standing = replace(
-        standing,
+        fits_poorly |= _far_from_the_noise(problem, proposal, ~has_run & ~is_lost)
+    state = replace(
+        state,
         positions=positions,
-        astray=frozenset(numbers[is_astray & has_run].tolist()),
-        retired=standing.retired | set(numbers[is_lost].tolist()),
+        poorly_fitting=frozenset(numbers[fits_poorly & has_run].tolist()),
+        retired=state.retired | set(numbers[is_lost].tolist()),
     )
-    chosen = Selection.of(numbers[~is_lost & ~is_astray], positions)
-    return Verdict(standing, replace(chosen, left_out=numbers[is_astray]))
+    chosen = Selection.of(numbers[~is_lost & ~fits_poorly], positions)
+    return Decision(state, replace(chosen, left_out=numbers[fits_poorly]))
 
 
 def _far_from_the_noise(problem: Problem, proposal: Proposal, untried: Mask) -> Mask:

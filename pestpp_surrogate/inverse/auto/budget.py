@@ -14,7 +14,7 @@ from ..plan import EXPLORE, FINAL, MOST, PRIOR, USUAL, Plan, Resources, Step
 
 _FEWEST = 20
 """Runs that give a spread, or train a first surrogate."""
-_WAVES = 6
+_BUDGET_PARTS = 6
 """A pass, and the prior, each take this part of the budget; an exploring iteration half as much."""
 PASS_GAIN = 5.0
 """The factor by which a correction cuts the excess misfit."""
@@ -46,22 +46,22 @@ class Sizes:
     @classmethod
     def of(cls, resources: Resources) -> "Sizes":
         total, asked, most = resources.total, resources.realizations, resources.supplied or 10**9
-        unit = min(resources.batch or 1, max(total // (_WAVES - 1), 1))
+        unit = min(resources.batch or 1, max(total // (_BUDGET_PARTS - 1), 1))
 
-        def in_waves(runs: int) -> int:
+        def in_batches(runs: int) -> int:
             return min(unit * max(round(runs / unit), 1), most)
 
-        share = max(total // _WAVES, min(_FEWEST, total // 4), 2)
+        share = max(total // _BUDGET_PARTS, min(_FEWEST, total // 4), 2)
         usual = max(resources.usual, _FEWEST) if resources.is_stated else USUAL
         # Beyond 100 realizations, runs sharpen the surrogate more than they do the statistics.
-        run = in_waves(max(min(share, max(usual, 100)), min(total // 8, MOST)))
-        run = min(asked, max(run, in_waves(total // 4))) if asked else run
-        prior = in_waves(
+        run = in_batches(max(min(share, max(usual, 100)), min(total // 8, MOST)))
+        run = min(asked, max(run, in_batches(total // 4))) if asked else run
+        prior = in_batches(
             max(min(share, usual, 100), min(total // 2, _FEWEST * 3 // 5), min(total, 6))
         )
         if resources.supplied:
             return cls(run, run, run, 0)
-        batch = in_waves(max(share // 2, _FEWEST // 2))
+        batch = in_batches(max(share // 2, _FEWEST // 2))
         return cls(asked or max(run, USUAL), run, prior, batch)
 
 
@@ -134,7 +134,7 @@ def _passes(run: int, left: int, known: int, outlook: Outlook) -> float:
         # Half a pass is kept for the samples that the real model refuses.
         return 1.5 if left > 2 * run else 1.0
     total, most = known + left, max(left // run, 1)
-    tolerated = NEGLIGIBLE_MISFIT / 3 if total >= _WAVES * run else PASS_GAIN**2
+    tolerated = NEGLIGIBLE_MISFIT / 3 if total >= _BUDGET_PARTS * run else PASS_GAIN**2
     needs_correction = bool(outlook.excess_after(1) > tolerated)
     passes = np.arange(min(1 + needs_correction, most), most + 1)
     misfit = np.log1p(outlook.excess_after(passes) / NEGLIGIBLE_MISFIT) / 2

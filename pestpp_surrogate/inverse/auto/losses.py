@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Mask, in_parts
 from ..error.model_error import ModelError
 from ..history import History
-from ..interface import Position, Standing
+from ..interface import Position, State
 from ..problem import Draws, Problem
 
 _OUTLIER_RATIO, _OUTLIER_MARGIN = 5.0, 30.0
@@ -41,11 +41,11 @@ def latent_at(problem: Problem, history: History, positions: list[Position]) -> 
     return problem.prior.latent(np.array(values))
 
 
-def all_positions(history: History, standing: Standing) -> dict[int, Position]:
+def all_positions(history: History, state: State) -> dict[int, Position]:
     """One that has not been in a pass stands at its latest run: its prior run, a better one from
     elsewhere, or an exploring one."""
     latest = {run.realization: Position(at) for at, run in enumerate(history.runs)}
-    return latest | standing.positions
+    return latest | state.positions
 
 
 def plain_misfit(

@@ -13,17 +13,17 @@ from ..error.learning import learn_model_error
 from ..error.model_error import ModelError
 from ..failures import map_failures
 from ..history import History
-from ..interface import Outcome, Proposal, Resampled, Round, Situation, Standing, Verdict
+from ..interface import Decision, Outcome, Proposal, Resampled, Round, Situation, State
 from ..limits import Limits
 from ..linearization import linearize
 from ..plan import EXPLORE, Plan, Resources
 from ..problem import Problem
 from . import exact
-from .acceptance import judge_exploration, judge_pass, with_trust
+from .acceptance import judge_exploration, judge_pass, with_trust_ratio
 from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Outlook, Sizes, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
 from .outlook import outlook_of
-from .passes import UNTESTED, minimized
+from .passes import FOREIGN_RUN_DAMPING, minimized
 from .roster import Choice, Roster
 from .step import Stepper
 
@@ -46,9 +46,9 @@ class Auto:
     def plan(self, resources: Resources) -> Plan:
         return first_plan(resources)
 
-    def continues(self, standing: Standing, resources: Resources) -> bool:
-        is_whole = len(standing.positions) - len(standing.astray) >= Sizes.of(resources).delivered
-        return resources.available > 0 and not (standing.is_settled and is_whole)
+    def continues(self, state: State, resources: Resources) -> bool:
+        is_whole = len(state.positions) - len(state.poorly_fitting) >= Sizes.of(resources).delivered
+        return resources.available > 0 and not (state.is_settled and is_whole)
 
     def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
         now = replace(now, problem=_given_failures(now.problem, now.history))
@@ -57,7 +57,7 @@ class Auto:
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
         plan = plan_runs(Sizes.of(now.resources), now.resources.available, len(history), outlook)
 
-        stepper = replace(stepper, caution=_caution(now, outlook))
+        stepper = replace(stepper, damping=_damping(now, outlook))
         choose = exact.sampled if is_exact else minimized
         choice = choose(now, plan, outlook, stepper, map_failures(problem.geometry, history))
         first = replace(plan.steps[0], runs=choice.roster.runs)
@@ -70,7 +70,7 @@ class Auto:
         data, tuning = problem.data, last.tuning if last else None
         error, known = last.model_error if last else ModelError(), data.outputs(data.weighted)
         if error.covariance is not None:
-            known = replace(known, leeway=np.sqrt(error.covariance.variance))
+            known = replace(known, allowed_misfit=np.sqrt(error.covariance.variance))
         surrogate = train(
             problem.geometry, runs, known, self.kinds, rng, start=tuning, sparing=True
         )
@@ -82,18 +82,18 @@ class Auto:
             error = learn_model_error(data, linear, error) if self.learns_error else error
         return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)
 
-    def judge(self, problem: Problem, standing: Standing, made: Round, outcome: Outcome) -> Verdict:
+    def judge(self, problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
         problem = replace(problem, is_centred=made.proposal.is_centred)
         is_exact = exact.applies(problem)
         if made.kind == EXPLORE:
             # Samples of an older surrogate cannot be corrected, only drawn anew.
-            standing = replace(standing, positions={}) if is_exact else standing
-            verdict = judge_exploration(problem, standing, made, outcome)
+            state = replace(state, positions={}) if is_exact else state
+            decision = judge_exploration(problem, state, made, outcome)
         else:
-            verdict = (exact.confirm if is_exact else judge_pass)(problem, standing, made, outcome)
-        standing = with_trust(problem, verdict.standing, made, outcome)
-        is_settled = made.proposal.has_learned and standing.error < NEGLIGIBLE_MISFIT
-        return replace(verdict, standing=replace(standing, is_settled=is_settled))
+            decision = (exact.confirm if is_exact else judge_pass)(problem, state, made, outcome)
+        state = with_trust_ratio(problem, decision.state, made, outcome)
+        is_settled = made.proposal.has_learned and state.error < NEGLIGIBLE_MISFIT
+        return replace(decision, state=replace(state, is_settled=is_settled))
 
     def resample(
         self,
@@ -107,7 +107,7 @@ class Auto:
         if exact.applies(problem):
             roster = Roster(np.arange(_RESAMPLED), 0, is_rough=True)
             failures = map_failures(problem.geometry, history)
-            latent = exact.samples(stepper, failures, roster, Standing()).latent
+            latent = exact.samples(stepper, failures, roster, State()).latent
             return Resampled(problem.prior.values(latent), is_paired=False)
         return Resampled(self.sample(stepper, realizations), is_paired=True)
 
@@ -115,7 +115,7 @@ class Auto:
         """Parameter values from the surrogate alone."""
         problem, bounds = stepper.problem, None
         if exact.applies(problem):
-            steps = exact.samples(stepper, None, Roster(realizations, 0), Standing())
+            steps = exact.samples(stepper, None, Roster(realizations, 0), State())
         else:
             draws = stepper.draws(realizations)
             steps, bounds = stepper.first_steps(draws), draws.bounds
@@ -130,17 +130,17 @@ def _given_failures(problem: Problem, history: History) -> Problem:
     return problem.centred(False) if len(history.failed) > 1 else problem
 
 
-def _caution(now: Situation, outlook: Outlook) -> float:
-    """The trust ratio. Until a step of ours has been run, another tool's runs are doubted."""
+def _damping(now: Situation, outlook: Outlook) -> float:
+    """The trust ratio. Until a step of ours has run, another tool's runs raise it."""
     is_foreign = not all(run.is_prior for run in now.history.runs)
-    return now.standing.caution or float(np.clip(outlook.error * is_foreign, 1.0, UNTESTED))
+    return now.state.damping or float(np.clip(outlook.error * is_foreign, 1.0, FOREIGN_RUN_DAMPING))
 
 
 def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:
-    roster, steps, pressure = choice.roster, choice.steps, choice.pressure
+    roster, steps, misfit_weight = choice.roster, choice.steps, choice.misfit_weight
     problem, surrogate = stepper.problem, stepper.surrogate
-    unheld = problem.prior.unbounded(steps.latent)
-    values = problem.held(unheld.copy(), choice.bounds)
+    unbounded = problem.prior.unbounded(steps.latent)
+    values = problem.held(unbounded.copy(), choice.bounds)
     return Proposal(
         realizations=roster.realizations,
         values=values,
@@ -149,15 +149,15 @@ def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:
         predicted_sd=surrogate.predict(values)[1],
         validation=surrogate.validation(),
         outside=share_outside(values, surrogate.runs),
-        expected_error=steps.expected_error / pressure,
+        expected_error=steps.expected_error / misfit_weight,
         expected_loss=steps.expected_loss,
         is_correction=steps.is_correction,
         model_error=stepper.error,
         tuning=surrogate.tuning,
         transforms=surrogate.transforms,
         extras=roster.extras,
-        unheld=None if np.array_equal(unheld, values) else unheld,
-        pressure=pressure,
+        unbounded=None if np.array_equal(unbounded, values) else unbounded,
+        misfit_weight=misfit_weight,
         is_centred=problem.is_centred,
         has_learned=outlook.may_end,
     )

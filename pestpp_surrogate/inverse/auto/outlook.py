@@ -8,7 +8,7 @@ from ..diagnostics import unexplained_share
 from ..interface import Situation
 from ..likelihood import Terms
 from .budget import PASS_GAIN, Outlook, Sizes
-from .exact import is_scouting
+from .exact import needs_global_search
 from .losses import plain_misfit
 from .step import Stepper
 
@@ -20,7 +20,7 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     """Where the surrogate errs by l times the noise variance, the posterior's sd in that direction
     is too large by the root of 1 + l. `unused` is the mean log of that, over as many directions as
     the data inform."""
-    problem, surrogate, standing = now.problem, stepper.surrogate, now.standing
+    problem, surrogate, state = now.problem, stepper.surrogate, now.state
     plain = stepper.error.plain_draw(problem)
     allowed = stepper.terms(plain).matrix
     # Against the noise itself: a learned error must not excuse the surrogate that it rests on.
@@ -30,11 +30,11 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     signal = np.linalg.svd(surrogate.eta @ data.matrix.T, compute_uv=False) ** 2
     informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
     first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions
-    has_begun = 2 * len(standing.positions) >= Sizes.of(now.resources).run
-    has_explored = bool(standing.best) and can_correct
+    has_begun = 2 * len(state.positions) >= Sizes.of(now.resources).run
+    has_explored = bool(state.best) and can_correct
     unused = float(np.log1p((1.0 if has_explored else factor) * errors).sum() / 2 / informed)
     return Outlook(
-        error=standing.error / PASS_GAIN if has_begun else float(first),
+        error=state.error / PASS_GAIN if has_begun else float(first),
         unused=np.inf if _must_look_further(now, can_correct) else unused,
         unexplained=factor * unexplained_share(surrogate),
         informed=float(informed),
@@ -44,23 +44,23 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     )
 
 
-def pressure_of(now: Situation, stepper: Stepper, outlook: Outlook) -> float:
-    """A surrogate that knows only a share of the model's slopes must go further from the prior draw
-    for the same fit. That distance is its own doing, and is forgiven while the fit is poor."""
-    history, problem, standing = now.history, now.problem, now.standing
+def misfit_weight_of(now: Situation, stepper: Stepper, outlook: Outlook) -> float:
+    """Upweights the misfit to offset underestimated sensitivities, while the fit is poor. A
+    surrogate that knows only a share of the slopes must go further for the same fit."""
+    history, problem, state = now.history, now.problem, now.state
     share = max(1 - outlook.unexplained, len(history) / problem.prior.terms)
-    runs = [at.run for at in standing.positions.values()] or standing.best or range(len(history))
+    runs = [at.run for at in state.positions.values()] or state.best or range(len(history))
     misfit = float(np.median(plain_misfit(problem, stepper.error, history, runs)))
     return max(min(1 / share, misfit / len(problem.data.weighted)), 1.0)
 
 
 def _least_error(now: Situation, stepper: Stepper, data: Terms, can_correct: bool) -> float:
     """The misfit that a new draw must be expected to add, whatever the held-out errors say."""
-    problem, standing = now.problem, now.standing
-    if standing.caution and not can_correct:
-        # Nothing will mend what is wrong, so the last runs must have borne the surrogate out.
-        return standing.error * problem.directions
-    if standing.best and not standing.positions:
+    problem, state = now.problem, now.state
+    if state.damping and not can_correct:
+        # No correction follows, so the error of the last real runs counts.
+        return state.error * problem.directions
+    if state.best and not state.positions:
         return 0.0
     # Runs that are not new draws may predict each other far better than they do one.
     draws = problem.prior_values(problem.in_order_of_use(10**6, _PROBES))
@@ -71,6 +71,10 @@ def _must_look_further(now: Situation, can_correct: bool) -> bool:
     """Prior runs cannot tell which wells are dry in the posterior, nor a few runs near one solution
     that there is no other."""
     history = now.history
-    if now.standing.caution is None:
+    if now.state.damping is None:
         return bool(np.isnan(history.outputs(range(len(history)), now.problem.data.weighted)).any())
-    return not can_correct and not now.standing.positions and is_scouting(now.problem, len(history))
+    return (
+        not can_correct
+        and not now.state.positions
+        and needs_global_search(now.problem, len(history))
+    )

@@ -11,12 +11,12 @@ from ..plan import EXPLORE, Plan
 from ..problem import Draws
 from .budget import PASS_GAIN, Outlook, falls_short
 from .losses import all_positions, are_outliers, latent_at, plain_misfit
-from .outlook import pressure_of
+from .outlook import misfit_weight_of
 from .roster import Choice, Roster, last_explored, roster_of
 from .step import Stepper, Steps
 
-UNTESTED = 100.0
-"""The caution of a step from another tool's run, until one of ours has been run. Outside the narrow
+FOREIGN_RUN_DAMPING = 100.0
+"""The damping of a step from another tool's run, until one of ours has been run. Outside the narrow
 span of a smoother's runs, errors were up to 30 times those expected."""
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
@@ -25,19 +25,21 @@ _MOST_AT_ONCE = 500
 def minimized(
     now: Situation, plan: Plan, outlook: Outlook, stepper: Stepper, failures: FailureMap | None
 ) -> Choice:
-    standing, explores = now.standing, plan.steps[0].kind == EXPLORE
-    pressure = 1.0 if explores else pressure_of(now, stepper, outlook)
-    adopts = not (explores or standing.positions) and falls_short(len(plan.steps), outlook)
+    state, explores = now.state, plan.steps[0].kind == EXPLORE
+    misfit_weight = 1.0 if explores else misfit_weight_of(now, stepper, outlook)
+    adopts = not (explores or state.positions) and falls_short(len(plan.steps), outlook)
     # One place is kept for `base`.
     adopted = last_explored(now, (plan.realizations - 1) * adopts)
 
     def draws_of(realizations: Ints, extras: int = 0) -> Draws:
-        return stepper.draws(realizations, extras, standing.excess).pressed(pressure)
+        return stepper.draws(realizations, extras, state.misfit_per_datum).with_misfit_weight(
+            misfit_weight
+        )
 
     def would_fail(realizations: Ints) -> Mask:
         assert failures is not None
         latent = stepper.first_steps(draws_of(realizations)).latent
-        return failures.prospect(now.problem.prior.values(latent)) < 0.5
+        return failures.relative_success(now.problem.prior.values(latent)) < 0.5
 
     roster = _viable_roster(now, plan, adopted, would_fail if failures else None)
     draws, run = (
@@ -45,7 +47,7 @@ def minimized(
         len(roster.realizations) - roster.extras,
     )
     steps = stepper.first_steps(draws) if explores else pass_steps(now, stepper, draws, run)
-    return Choice(roster, steps, draws.bounds, pressure)
+    return Choice(roster, steps, draws.bounds, misfit_weight)
 
 
 def _viable_roster(
@@ -54,51 +56,51 @@ def _viable_roster(
     """A new realization that would end where the model fails makes way for the next. Those that
     made way in earlier iterations are first in line again, so the search may have to pass over
     many. It ends where most of the prior seems to fail."""
-    standing = now.standing
-    judged, doomed = (
-        {*standing.positions, *standing.retired, *adopted, now.problem.base},
+    state = now.state
+    judged, failing = (
+        {*state.positions, *state.retired, *adopted, now.problem.base},
         set[int](),
     )
     while True:
-        skipped = {*standing.retired, *doomed}
-        roster = roster_of(now, plan, skipped, not standing.is_settled, adopted)
+        skipped = {*state.retired, *failing}
+        roster = roster_of(now, plan, skipped, not state.is_settled, adopted)
         new = sorted({*roster.realizations.tolist()} - judged)
         most = 2 * max(len(now.history), len(roster.realizations))
-        if not (would_fail and new) or len(doomed) > most:
+        if not (would_fail and new) or len(failing) > most:
             return roster
-        ahead = now.problem.first_realizations(len(doomed), {*judged, *range(new[-1] + 1)})
+        ahead = now.problem.first_realizations(len(failing), {*judged, *range(new[-1] + 1)})
         numbers = np.r_[new, ahead]
         for rows in _in_batches(np.ones(len(numbers), bool)):
-            doomed.update(numbers[rows][would_fail(numbers[rows])].tolist())
+            failing.update(numbers[rows][would_fail(numbers[rows])].tolist())
         judged.update(numbers.tolist())
 
 
 def pass_steps(now: Situation, stepper: Stepper, draws: Draws, run: int) -> Steps:
-    """A realization that has moved is corrected. Any other, and any that is astray, starts from its
-    prior draw, or from its own run if that promises a clearly lower loss. Of the first `run`, one
-    that still promises far worse than the rest may start from the run of a good one."""
-    problem, history, standing, numbers = now.problem, now.history, now.standing, draws.realizations
-    positions = all_positions(history, standing)
-    is_settling = np.isin(numbers, list(standing.positions.keys() - standing.astray))
+    """A realization that has moved is corrected. Any other, and any that fits poorly, starts from
+    its prior draw, or from its own run if that is clearly better. Of the first `run`, one whose
+    expected loss is still an outlier may start from the run of a good one."""
+    problem, history, state, numbers = now.problem, now.history, now.state, draws.realizations
+    positions = all_positions(history, state)
+    is_settling = np.isin(numbers, list(state.positions.keys() - state.poorly_fitting))
     steps = Steps.empty(len(draws), problem.prior.terms, len(problem.data.weighted))
 
     def correct(rows: Ints, starts: list[Position]) -> None:
         latent, runs = latent_at(problem, history, starts), [history[at.run] for at in starts]
-        caution = np.array([start.caution for start in starts])
-        if standing.caution is None:
-            caution[[not run.is_prior for run in runs]] = UNTESTED / stepper.caution
-        steps.improve(rows, stepper.corrections(draws.take(rows), latent, runs, caution))
+        damping = np.array([start.damping for start in starts])
+        if state.damping is None:
+            damping[[not run.is_prior for run in runs]] = FOREIGN_RUN_DAMPING / stepper.damping
+        steps.improve(rows, stepper.corrections(draws.take(rows), latent, runs, damping))
 
     good = [positions[number] for number in numbers[is_settling]]
-    guide = latent_at(problem, history, good).mean(axis=0) if good else None
+    warm_start = latent_at(problem, history, good).mean(axis=0) if good else None
     for rows in _in_batches(~is_settling):
-        steps.improve(rows, stepper.first_steps(draws.take(rows), guide))
+        steps.improve(rows, stepper.first_steps(draws.take(rows), warm_start))
     # A prior run is worth stepping from only where the surrogate misses much of its distance.
     is_start = np.isin(numbers, list(positions))
     runs = (positions[number].run for number in numbers[is_start])
     misfit = plain_misfit(problem, stepper.error, history, runs)
     is_start[is_start] = steps.expected_error[is_start] > misfit / PASS_GAIN**2
-    for rows in _in_batches(is_start | np.isin(numbers, list(standing.positions))):
+    for rows in _in_batches(is_start | np.isin(numbers, list(state.positions))):
         correct(rows, [positions[number] for number in numbers[rows]])
 
     loss = steps.expected_loss[:run]

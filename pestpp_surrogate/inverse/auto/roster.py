@@ -31,7 +31,7 @@ class Choice:
     roster: Roster
     steps: Steps
     bounds: OwnBounds | None = None
-    pressure: float = 1.0
+    misfit_weight: float = 1.0
     """The factor on the misfit."""
 
 
@@ -48,8 +48,8 @@ def roster_of(
     """The final realizations are the `adopted`, and the first of the prior that have not had to
     make way. Those that lack a good run come first. Unless the pass `corrects`, only they are
     run."""
-    problem, standing, step = now.problem, now.standing, plan.steps[0]
-    placed = np.array([*standing.positions, *adopted], int)
+    problem, state, step = now.problem, now.state, plan.steps[0]
+    placed = np.array([*state.positions, *adopted], int)
     wanted = max(plan.realizations + plan.extras - len(placed), 0)
     final = np.r_[placed, problem.first_realizations(wanted, {*skipped, *placed.tolist()})]
     if step.kind == EXPLORE:
@@ -58,7 +58,7 @@ def roster_of(
             problem.first_realizations(step.runs, taken), step.runs, explores=True, is_rough=True
         )
     count = max(plan.realizations, len(placed)) if corrects or not len(placed) else len(final)
-    is_served = np.isin(final[:count], list(standing.positions.keys() - standing.astray))
+    is_served = np.isin(final[:count], list(state.positions.keys() - state.poorly_fitting))
     runs = min(step.runs, len(is_served) if corrects else int(np.sum(~is_served)))
     # Where there are no corrections, any pass may turn out to be the last.
     extras = final[count:] if len(plan.steps) == 1 or not corrects else final[:0]

@@ -15,7 +15,7 @@ from ..problem import Draws, Problem
 from .subspace import Subspace, informed_axes, smoother_directions
 
 _CLEARLY = 0.5
-"""A step from a run keeps the flaws of that run, such as a smoother's collapse, so it must promise
+"""A step from a run keeps the flaws of that run, such as a smoother's collapse, so it must reach
 this share of the loss of a step from the prior draw."""
 _PROBES = 6
 """Runs at which the error of the slopes is worked out."""
@@ -24,9 +24,10 @@ _PROBES = 6
 @dataclass(frozen=True)
 class Steps:
     latent: Floats
+    """(realizations, terms)."""
     converged: Mask
     predicted: Floats
-    """The weighted outputs, in the model's units."""
+    """(realizations, weighted outputs), in the model's units."""
     expected_error: Floats
     """The misfit that the surrogate's error is expected to add."""
     expected_loss: Floats
@@ -46,7 +47,7 @@ class Steps:
         )
 
     def improve(self, rows: Ints, other: "Steps") -> None:
-        """Takes the other's step for each of `rows` where it promises a clearly lower loss."""
+        """Takes the other's step for each of `rows` where its expected loss is clearly lower."""
         better = ~(other.expected_loss >= _CLEARLY * self.expected_loss[rows])
         for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
             for row in np.flatnonzero(better):
@@ -62,21 +63,21 @@ class Stepper:
     error: ModelError
     limits: Limits | None
     rng: np.random.Generator
-    caution: float = 1.0
+    damping: float = 1.0
     """The factor on the surrogate's expected error."""
 
-    def draws(self, realizations: Ints, extras: int = 0, excess: float = 1.0) -> Draws:
-        draws = self.error.draws(self.problem, realizations, extras, excess)
+    def draws(self, realizations: Ints, extras: int = 0, misfit_per_datum: float = 1.0) -> Draws:
+        draws = self.error.draws(self.problem, realizations, extras, misfit_per_datum)
         return self.limits.applied(self.problem, draws) if self.limits else draws
 
-    def first_steps(self, draws: Draws, guide: Floats | None = None) -> Steps:
+    def first_steps(self, draws: Draws, warm_start: Floats | None = None) -> Steps:
         """Each realization minimizes its loss from its prior draw. The surrogate's held-out error
-        covariance E, times the caution, is added to the noise, and a draw of it to the data, so
+        covariance E, times the damping, is added to the noise, and a draw of it to the data, so
         that the step goes no further than the surrogate can be trusted. The search starts from the
-        latent vector `guide`, if there is one."""
+        latent vector `warm_start`, if there is one."""
         problem, surrogate, basis = self.problem, self.surrogate, self.surrogate.basis
         # Less than E was measured would narrow the spread.
-        error, plain = max(self.caution, 1.0) * surrogate.error_covariance, self.terms(draws)
+        error, plain = max(self.damping, 1.0) * surrogate.error_covariance, self.terms(draws)
         noise = self.rng.standard_normal((len(draws), basis.terms)) @ np.linalg.cholesky(error).T
         data = plain.with_error(error).shifted(noise * draws.is_random[:, None])
 
@@ -85,24 +86,24 @@ class Stepper:
         axes = informed_axes(problem, surrogate, draws.anchors, data, others)
         space = Subspace.of(problem, surrogate, draws, draws.anchors, axes, anchored=False)
         origin = (draws.anchors @ axes.T).astype(float)
-        first = None if guide is None else guide @ axes.T - origin
+        first = None if warm_start is None else warm_start @ axes.T - origin
         found = minimize(Loss(space.model, data.joined(direct_terms), 0 * origin), first, origin)
 
         del space
         latent = draws.anchors + found.moves.astype(axes.dtype) @ axes
         predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]))
         expected = self.expected_error(latent, plain)
-        loss = self._loss(draws, latent, predicted) + self.caution * expected
+        loss = self._loss(draws, latent, predicted) + self.damping * expected
         return Steps(latent, found.converged, predicted, expected, loss, np.zeros(len(draws), bool))
 
-    def corrections(self, draws: Draws, start: Floats, runs: list[Run], caution: Floats) -> Steps:
+    def corrections(self, draws: Draws, start: Floats, runs: list[Run], damping: Floats) -> Steps:
         """Each realization minimizes its loss from `start`, on a surrogate that is shifted to agree
         with its own run there. Only the error of the step is left, and the misfit expected of that,
-        times its own `caution` and that of all, joins the loss. That term and its slope vanish with
+        times its own `damping` and that of all, joins the loss. That term and its slope vanish with
         the step, so an exact posterior sample stays put. It is least within the span of the runs,
         where a smoother moves."""
         problem, surrogate, basis = self.problem, self.surrogate, self.surrogate.basis
-        likelihood, caution = self._transformed(draws), self.caution * caution
+        likelihood, damping = self._transformed(draws), self.damping * damping
         direct, direct_terms = problem.direct_terms(draws)
         unshifted = likelihood.reduce(basis, surrogate.weighted)
         others = [
@@ -121,14 +122,14 @@ class Stepper:
         data = likelihood.shifted(-shift).reduce(basis, surrogate.weighted)
         some = np.array([runs[row].values for row in evenly(np.arange(len(runs)), _PROBES)])
         step_error = surrogate.step_error(some, space.along, data.matrix.T @ data.matrix)
-        loss = Loss(space.model, data.joined(direct_terms), pull, step_error, caution)
+        loss = Loss(space.model, data.joined(direct_terms), pull, step_error, damping)
         found = minimize(loss, None, start @ axes.T)
 
         del loss, space
         latent = start + found.moves.astype(axes.dtype) @ axes
         predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]) + shift)
         expected = np.sum(found.moves @ step_error * found.moves, axis=1)
-        total = self._loss(draws, latent, predicted) + caution * expected
+        total = self._loss(draws, latent, predicted) + damping * expected
         return Steps(latent, found.converged, predicted, expected, total, np.ones(len(draws), bool))
 
     def expected_error(self, latent: Floats, data: Terms) -> Floats:

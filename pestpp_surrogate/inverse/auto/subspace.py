@@ -18,8 +18,8 @@ _LEAST_INFORMATION = 0.03
 _MOST_SMOOTHER_RUNS, _MOST_SMOOTHER_DIRECTIONS = 150, 40
 """They matter where runs are few. Weaker terms of the data are left to the surrogate's slopes."""
 _SLOPE_WIDTH = 0.6
-"""In scores. Many parameters that cross a steep part of their law together act as its mean
-slope."""
+"""In scores. Many parameters that cross a steep part of their marginal together act as its
+mean slope."""
 
 
 def informed_axes(
@@ -78,13 +78,13 @@ class Subspace:
     problem: Problem
     scores: Floats
     changes: Floats
-    """The scores at the start, and their change along each axis."""
+    """The scores at the start, (realizations, parameters), and their change, (axes, parameters)."""
     bounds: OwnBounds | None
     along: list[Probe]
     served: Linearize
     """The surrogate of each realization, from its parameter values."""
     by_parameter: bool
-    """Whether its slopes are by parameter, so that each transformed law can have its own."""
+    """Whether its slopes are by parameter, so that each normal-score transform can have its own."""
 
     @classmethod
     def of(

@@ -52,10 +52,10 @@ def folds_of(layout: Layout) -> Folds:
 
 
 def back_test(residuals: Residuals, errors: ErrorCovariance, folds: list[Mask]) -> Misses:
-    drawn = residuals.law(errors).draw(_DRAWS, np.random.default_rng(0))
+    drawn = residuals.distribution(errors).draw(_DRAWS, np.random.default_rng(0))
     columns, found = np.c_[residuals.values, drawn], Misses(*np.full((3, len(drawn)), np.nan))
     for fold in filter(np.any, folds):
-        plain = columns - residuals.law(errors.without(fold)).explained(columns)
+        plain = columns - residuals.distribution(errors.without(fold)).explained(columns)
         corrected = (plain - errors.patterns @ errors.without(fold).amplitudes(plain))[fold]
         found.plain[fold], found.corrected[fold] = plain[fold, 0], corrected[:, 0]
         found.sd[fold] = np.sqrt(np.mean(corrected[:, 1:] ** 2, axis=1))
@@ -63,21 +63,22 @@ def back_test(residuals: Residuals, errors: ErrorCovariance, folds: list[Mask]) 
 
 
 def scores(
-    ways: list[tuple[Residuals, ErrorCovariance]], layout: Layout, believed: ErrorCovariance
+    ways: list[tuple[Residuals, ErrorCovariance]], layout: Layout, learned: ErrorCovariance
 ) -> Floats:
     """For each way to fit the parameters, the mean miss of what was left out. Users rely on the
-    model's runs and on the forecasts with its `believed` error alike, so both misses count."""
+    model's runs and on the forecasts with its `learned` error alike, so both misses count."""
     folds, total = folds_of(layout), np.zeros(len(ways))
     enough = np.cumsum([0, *map(np.sum, folds.sites[:-1])]) < _ENOUGH
     for kind in ([f for f, kept in zip(folds.sites, enough, strict=True) if kept], [folds.ends]):
         for fold in filter(np.any, kind):
             plain = np.hstack(
                 [
-                    own.values[:, None] - own.law(way.without(fold)).explained(own.values[:, None])
+                    own.values[:, None]
+                    - own.distribution(way.without(fold)).explained(own.values[:, None])
                     for own, way in ways
                 ]
             )
-            corrected = plain - believed.patterns @ believed.without(fold).amplitudes(plain)
+            corrected = plain - learned.patterns @ learned.without(fold).amplitudes(plain)
             total += np.sum(np.abs(plain[fold]) + np.abs(corrected[fold]), axis=0) / np.sum(kind)
     return total
 

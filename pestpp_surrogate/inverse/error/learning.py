@@ -1,4 +1,4 @@
-"""Learns the model's own error from the data, by degrees.
+"""Estimates the model's structural error from the data (Kennedy and O'Hagan, 2001).
 
 With the surrogate linearized, the residual r of the data from the prior's prediction is Gaussian:
 
@@ -10,7 +10,7 @@ prior. R is the noise, O the variance of any outliers (outliers.py), and Q the m
 
 There are two ways to allow for Q. *Tempering* keeps the user's weights, and with them the best
 fit, and counts the data as fewer. *Weighing by Q* uses more of the data, but on real records it
-may fit their wiggles and miss their course. The back-test (backtest.py) chooses between them.
+may fit short fluctuations and miss the trend. The back-test (backtest.py) chooses between them.
 """
 
 from dataclasses import dataclass, replace
@@ -24,22 +24,22 @@ from ..problem import Data
 from .backtest import preference, scores
 from .model_error import ModelError
 from .outliers import Outliers, find_outliers
-from .residual_law import ErrorCovariance, ResidualLaw
+from .residual_law import ErrorCovariance, ResidualDistribution
 from .shapes import shapes_of
 from .sizes import ShapeSizes, first_sizes, fit_sizes
 
-_EVEN_ODDS = 20.0
+_HALF_SHARE_GAIN = 20.0
 """The gain in log evidence at which half of Q is used. Sound models gain up to about 5 by
 chance, and flawed ones from 30 to thousands. At 10, it is 2% of Q."""
-_TAILS = 9.0
+_HEAVY_TAIL_FACTOR = 9.0
 """The factor on E and Q when outliers are sought. Unlike noise they have heavy tails, and a flood
 that the model misses is no blunder."""
-_UNSEEN = 3.0
-"""The factor on Q in the likelihood. The residuals show only the part of a flaw that the parameters
-cannot imitate."""
-_PLIANT = 100.0
-"""Informed directions with which parameters take up most of a flaw, as in a regional model."""
-_ONSET = 6
+_COMPENSATED_ERROR_FACTOR = 3.0
+"""The factor on Q in the likelihood. The residuals show only the part of the error for which the
+parameters cannot compensate."""
+_HIGHLY_PARAMETERIZED_RANK = 100.0
+"""Informed directions with which parameters compensate for most error, as in a regional model."""
+_PREFERENCE_POWER = 6
 """The power of the preference for Q. A small share of Q already frees the level of a long record,
 and the fit would drift from that of the user's weights."""
 _FAR_BETTER = 2.0
@@ -56,8 +56,8 @@ def learn_model_error(data: Data, linear: Linearization, start: ModelError) -> M
     layout = data.layout.take(data.weighted[counted])
     # The shapes follow the best fit, not the present one, or a poor fit could explain itself.
     misses = np.zeros(len(observed))
-    law = residuals.law(Outliers.none(counted.sum()).covariance)
-    misses[counted] = residuals.values - law.explained(residuals.values[:, None])[:, 0]
+    distribution = residuals.distribution(Outliers.none(counted.sum()).covariance)
+    misses[counted] = residuals.values - distribution.explained(residuals.values[:, None])[:, 0]
     best_fit = observed - likelihood.from_noise(misses[None])[0]
 
     found = _fit(residuals, layout, best_fit[counted], data.layout, start.sizes)
@@ -68,8 +68,8 @@ def learn_model_error(data: Data, linear: Linearization, start: ModelError) -> M
     if not (share or len(found.outliers.rows)):
         return replace(start, sizes=found.sizes)
 
-    law = residuals.law(allowed).widened(residuals.values)
-    misses[counted] = residuals.values - law.explained(residuals.values[:, None])[:, 0]
+    distribution = residuals.distribution(allowed).widened(residuals.values)
+    misses[counted] = residuals.values - distribution.explained(residuals.values[:, None])[:, 0]
     covariance = allowed.among(counted)
     fitted = observed - likelihood.from_noise(misses[None])[0] * (1 - 1 / covariance.variance)
     rows = np.flatnonzero(counted)
@@ -107,39 +107,48 @@ def _fit(
 
     def fit(outliers: Outliers, sizes: ShapeSizes | None) -> _Found:
         noise = outliers.covariance.take(some)
-        sound = sample.law(noise).widened(sample.values)
+        sound = sample.distribution(noise).widened(sample.values)
         sizes = sizes or first_sizes(sound.solve(sample.values[:, None])[:, 0], seen, whole)
         sizes = fit_sizes(sample, seen, noise, sizes)
         # A factor for each site would gain by chance, the more so the more sites there are.
-        law = sample.law(noise + replace(sizes, sites=0 * sizes.sites).covariance(seen))
-        return _Found(outliers, sizes, sizes.covariance(shapes), _gain(sample, law, sound))
+        distribution = sample.distribution(
+            noise + replace(sizes, sites=0 * sizes.sites).covariance(seen)
+        )
+        return _Found(outliers, sizes, sizes.covariance(shapes), _gain(sample, distribution, sound))
 
-    law = residuals.law(noise, _TAILS)
-    outliers = find_outliers(values, law, layout.series)
+    distribution = residuals.distribution(noise, _HEAVY_TAIL_FACTOR)
+    outliers = find_outliers(values, distribution, layout.series)
     if len(outliers.rows):
         # What is left may call for a wider prior, which may explain them too.
-        widening = residuals.law(outliers.covariance, _TAILS).widened(values).widening
-        outliers = find_outliers(values, replace(law, widening=widening), layout.series)
+        widening = (
+            residuals.distribution(outliers.covariance, _HEAVY_TAIL_FACTOR).widened(values).widening
+        )
+        outliers = find_outliers(values, replace(distribution, widening=widening), layout.series)
     found = fit(outliers, sizes)
     if len(outliers.rows):
-        law = residuals.law(noise + found.learned * _TAILS, _TAILS)
-        still = find_outliers(values, law, layout.series, among=outliers)
+        distribution = residuals.distribution(
+            noise + found.learned * _HEAVY_TAIL_FACTOR, _HEAVY_TAIL_FACTOR
+        )
+        still = find_outliers(values, distribution, layout.series, among=outliers)
         if len(still.rows) < len(outliers.rows):
             return fit(still, found.sizes)
     return found
 
 
-def _gain(residuals: Residuals, flawed: ResidualLaw, sound: ResidualLaw) -> float:
+def _gain(residuals: Residuals, flawed: ResidualDistribution, sound: ResidualDistribution) -> float:
     """In log evidence, beyond any that the data of a sound model would show. What the surrogate
     lacks would otherwise pass for an error of the model."""
-    witnessed = residuals.witnessed
-    noisy = (witnessed + sound.draw(witnessed.shape[1], np.random.default_rng(0))).T
+    held_out_truncation_error = residuals.held_out_truncation_error
+    noisy = (
+        held_out_truncation_error
+        + sound.draw(held_out_truncation_error.shape[1], np.random.default_rng(0))
+    ).T
     gains = [flawed.log_evidence(r) - sound.log_evidence(r) for r in (residuals.values, *noisy)]
     return gains[0] - max([0.0, *gains[1:]])
 
 
 def _share(gain: float, learned: ErrorCovariance) -> float:
-    share = 1 - 1 / (1 + (max(gain, 0.0) / _EVEN_ODDS) ** 6)
+    share = 1 - 1 / (1 + (max(gain, 0.0) / _HALF_SHARE_GAIN) ** 6)
     # Less than this changes nothing that could be seen, and would only cost time.
     return share if share * learned.variance.max() > 0.1 else 0.0
 
@@ -156,22 +165,28 @@ def _allowed(
     tempering = _tempering(residuals, layout.families, noise, learned)
 
     def between(structure: float) -> ErrorCovariance:
-        heat = tempering ** min(2 - 2 * structure, 1.0)
-        tempered = noise + ErrorCovariance.independent(heat - 1)
-        return tempered + learned * (_UNSEEN * min(2 * structure, 1.0))
+        inflation = tempering ** min(2 - 2 * structure, 1.0)
+        tempered = noise + ErrorCovariance.independent(inflation - 1)
+        return tempered + learned * (_COMPENSATED_ERROR_FACTOR * min(2 * structure, 1.0))
 
-    factor, gain = residuals.law(noise).noisier(residuals.values)
+    factor, gain = residuals.distribution(noise).noisier(residuals.values)
     plain = noise * factor
-    widening = residuals.law(plain).widened(residuals.values).widening
+    widening = residuals.distribution(plain).widened(residuals.values).widening
     sample = residuals.take(some := layout.sample())
     ways = [
         (sample, between(0.0).take(some)),
         (sample, between(1.0).take(some)),
         (sample.widened(widening), plain.take(some)),
     ]
-    tempered, structured, freed = scores(ways, layout.take(some), (noise + learned).take(some))
-    if _FAR_BETTER * freed > min(tempered, structured):
-        return share, learned, between(round(preference(structured, over=tempered) ** _ONSET, 3))
+    tempered, structured, wider_prior = scores(
+        ways, layout.take(some), (noise + learned).take(some)
+    )
+    if _FAR_BETTER * wider_prior > min(tempered, structured):
+        return (
+            share,
+            learned,
+            between(round(preference(structured, over=tempered) ** _PREFERENCE_POWER, 3)),
+        )
     # The parameters alone predict far better, so it was the prior that was wrong.
     left = ErrorCovariance.independent(np.full(len(tempering), factor - 1))
     share = _share(gain, left)
@@ -185,15 +200,28 @@ def _tempering(
     leave. For a long record that is about phi per datum, times the readings for which the residual
     keeps its sign. Parameters with many directions leave little of a flaw in the residual, so there
     the variance along those directions is added."""
-    law, errors = residuals.law(noise), learned.draw(_DRAWS, np.random.default_rng(0))
-    left = law.solve(np.c_[residuals.values, errors])
-    imitated = np.mean(errors * law.explained(errors), axis=1)
-    leverage, directions = law.leverage, ResidualLaw.of(residuals.loadings, noise).leverage.sum()
-    tempering, pliancy = np.ones(len(families)), min(directions / _PLIANT, 1.0) ** 2
+    distribution, errors = (
+        residuals.distribution(noise),
+        learned.draw(_DRAWS, np.random.default_rng(0)),
+    )
+    left = distribution.solve(np.c_[residuals.values, errors])
+    compensated = np.mean(errors * distribution.explained(errors), axis=1)
+    leverage, directions = (
+        distribution.leverage,
+        ResidualDistribution.of(residuals.loadings, noise).leverage.sum(),
+    )
+    tempering, highly_parameterized = (
+        np.ones(len(families)),
+        min(directions / _HIGHLY_PARAMETERIZED_RANK, 1.0) ** 2,
+    )
     for rows in (families == family for family in np.unique(families)):
         real, drawn = left[rows, 0], left[rows, 1:]
         tempering[rows] += np.mean((real @ drawn) ** 2) / max(real @ real, 1e-300)
-        along = imitated[rows].sum() / max(leverage[rows].sum(), 1e-300)
+        along = compensated[rows].sum() / max(leverage[rows].sum(), 1e-300)
         # An independent error is as large in the residual as anywhere, and hides nothing.
-        tempering[rows] += _UNSEEN * pliancy * max(along - learned.variance[rows].mean(), 0.0)
+        tempering[rows] += (
+            _COMPENSATED_ERROR_FACTOR
+            * highly_parameterized
+            * max(along - learned.variance[rows].mean(), 0.0)
+        )
     return tempering

@@ -24,14 +24,14 @@ class ModelError:
     fitted: Floats | None = None
     """The outputs that a good fit would then give."""
     share: float = 0.0
-    """How far the data speak for an error of the model, from 0 to 1."""
+    """How far the evidence supports an error of the model, from 0 to 1."""
     sd: Floats | float = 0.0
     """Of that error."""
     sizes: ShapeSizes | None = None
     """The next iteration starts from them."""
     outliers: Outliers | None = None
     absent: Ints = field(default_factory=lambda: np.zeros(0, int))
-    """Observations that most recent runs give no value for. They have no say."""
+    """Observations that most recent runs give no value for. They are excluded."""
     runs: int = 0
     """How many it was learned from."""
 
@@ -39,7 +39,7 @@ class ModelError:
         return data.observed[data.weighted] if self.fitted is None else self.fitted
 
     def noise(self, count: int) -> ErrorCovariance:
-        """With what is not believed or absent, but without the model's error."""
+        """With outliers and absent data, but without the model's error."""
         found = self.outliers or Outliers.none(count)
         return found.covariance.without(np.isin(np.arange(count), self.absent))
 
@@ -52,10 +52,10 @@ class ModelError:
         return replace(draws, likelihood=self.added_to(draws.likelihood))
 
     def draws(
-        self, problem: Problem, realizations: Ints, extras: int = 0, excess: float = 1.0
+        self, problem: Problem, realizations: Ints, extras: int = 0, misfit_per_datum: float = 1.0
     ) -> Draws:
-        """Each realization gets a draw of the error too. While the misfit has a large `excess`,
-        nothing is near its noise, and the user's balance of weights says what to fit first."""
+        """Each realization gets a draw of the error too. While the misfit is far above the noise,
+        the user's balance of weights says what to fit first."""
         draws = problem.draws(realizations, extras=extras)
         likelihood = self.added_to(draws.likelihood)
         if self.covariance is not None:
@@ -63,5 +63,5 @@ class ModelError:
             errors = problem.normal(5, draws, len(white)) * np.sqrt((white - 1).clip(0))
             errors += problem.normal(8, draws, patterns.shape[1]) @ patterns.T
             likelihood = likelihood.shifted(likelihood.from_noise(errors))
-        emphasized = problem.data.emphasized(likelihood, excess / NEAR_THE_NOISE)
+        emphasized = problem.data.emphasized(likelihood, misfit_per_datum / NEAR_THE_NOISE)
         return replace(draws, likelihood=emphasized)

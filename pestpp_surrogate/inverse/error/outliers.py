@@ -13,10 +13,10 @@ import scipy.sparse
 import scipy.stats
 
 from ...arrays import Floats, Ints
-from .residual_law import ErrorCovariance, ResidualLaw
+from .residual_law import ErrorCovariance, ResidualDistribution
 
 _FALSE_ALARM = 0.005
-"""The chance that sound data have any observation, or any site, disbelieved."""
+"""The chance that sound data have any observation, or any site, taken for an outlier."""
 _DRAWS = 200
 """Residuals drawn from C, whose scatter gives s."""
 
@@ -39,7 +39,10 @@ class Outliers:
 
 
 def find_outliers(
-    residual: Floats, law: ResidualLaw, series: Ints, among: Outliers | None = None
+    residual: Floats,
+    distribution: ResidualDistribution,
+    series: Ints,
+    among: Outliers | None = None,
 ) -> Outliers:
     """Those `among` earlier ones have stood out from their peers already."""
     count = len(residual)
@@ -48,7 +51,9 @@ def find_outliers(
     site = np.searchsorted(numbers[sizes > 2], series[at])
     sites = scipy.sparse.csr_array((np.ones(len(at)), (site, at)), (np.sum(sizes > 2), count))
     patterns = scipy.sparse.vstack([scipy.sparse.eye_array(count), sites], "csr")
-    solved = patterns @ law.solve(np.c_[residual, law.draw(_DRAWS, np.random.default_rng(0))])
+    solved = patterns @ distribution.solve(
+        np.c_[residual, distribution.draw(_DRAWS, np.random.default_rng(0))]
+    )
     variance, taken = np.zeros(len(solved)), np.zeros((0, len(solved)))
     if among:
         is_shifted = sites @ np.isin(np.arange(count), among.offsets) > 0
@@ -60,7 +65,10 @@ def find_outliers(
         if not stands_out.any():
             break
         best = int(np.argmax(z * stands_out))
-        along = patterns @ law.solve(patterns[[best]].toarray().T)[:, 0] - taken[:, best] @ taken
+        along = (
+            patterns @ distribution.solve(patterns[[best]].toarray().T)[:, 0]
+            - taken[:, best] @ taken
+        )
         variance[best] = max(solved[best, 0] ** 2 / along[best] - 1, 1.0) / along[best]
         total = 1 / variance[best] + along[best]
         solved -= np.outer(along, solved[best] / total)

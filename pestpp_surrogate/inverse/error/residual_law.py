@@ -10,21 +10,23 @@ import scipy.sparse.linalg
 from ...arrays import Floats, Mask
 
 _UNKNOWN = 1e12
-"""The variance of an observation that is to have no say."""
+"""The variance of an observation that is excluded from the likelihood."""
 _WIDENINGS = np.geomspace(1, 1e6, 91)
 _WIDENING_SD, _MOST_WIDENING_COST = 0.7, 40.0
 """Of the prior of the log of a factor on the prior's variance, and of minus twice its log density.
-With a prior that is a few times wider, parameters could imitate most flaws, so that costs much.
-But a prior may also be plainly wrong, by any factor."""
+With a prior that is a few times wider, parameters could compensate for most structural error, so
+that costs much. But a prior may also be plainly wrong, by any factor."""
 
 
 @dataclass(frozen=True)
 class ErrorCovariance:
     """diag(white) + Z Z'. Each column of Z is one pattern of error, with a standard normal
-    amplitude. Methods take one residual in each column."""
+    amplitude. Methods take residuals as (observations, columns), and use the Woodbury identity."""
 
     white: Floats
+    """(observations,)."""
     patterns: scipy.sparse.csr_array
+    """Z: (observations, patterns)."""
 
     @classmethod
     def independent(cls, white: Floats) -> "ErrorCovariance":
@@ -92,11 +94,12 @@ class ErrorCovariance:
 
 
 @dataclass(frozen=True)
-class ResidualLaw:
+class ResidualDistribution:
     """The covariance s H H' + C of the residuals from the prior's prediction. H is what the
     parameters can explain, and s a factor of one or more on it."""
 
     loadings: Floats
+    """H: (observations, terms)."""
     errors: ErrorCovariance
     solved: Floats
     """C^-1 H."""
@@ -106,19 +109,18 @@ class ResidualLaw:
     widening: float = 1.0
 
     @classmethod
-    def of(cls, loadings: Floats, errors: ErrorCovariance) -> "ResidualLaw":
+    def of(cls, loadings: Floats, errors: ErrorCovariance) -> "ResidualDistribution":
         solved = errors.solve(loadings)
         sizes, axes = np.linalg.eigh(loadings.T @ solved)
         return cls(loadings, errors, solved, sizes.clip(1e-14 * sizes.max(initial=0.0)), axes)
 
-    def widened(self, residual: Floats) -> "ResidualLaw":
-        """With the factor that suits the data best. Data that lie far out in the prior are no proof
-        against the model."""
+    def widened(self, residual: Floats) -> "ResidualDistribution":
+        """With the maximum a posteriori s. Data that lie far out in the prior are no evidence of
+        structural error."""
         return replace(self, widening=float(_WIDENINGS[self._costs(residual, np.ones(1)).argmin()]))
 
     def noisier(self, residual: Floats) -> tuple[float, float]:
-        """The factor on C that suits the data best, if s is free too, and its gain in log
-        evidence."""
+        """The most likely factor on C, if s is free too, and its gain in log evidence."""
         costs = self._costs(residual, _WIDENINGS[::3]).min(axis=1)
         return float(_WIDENINGS[::3][costs.argmin()]), float(costs[0] - costs.min()) / 2
 

@@ -1,4 +1,5 @@
-"""Finds how much of each shape of error the residuals hold, by their marginal likelihood.
+"""Estimates the variance of each shape of error by marginal likelihood: variance components, by
+Fisher scoring with Monte Carlo traces (Searle and others, 1992).
 
 With C their covariance, a = C^-1 r, and v Z Z' a shape's part of C, the slope of the log likelihood
 by ln v is (v |Z' a|^2 - its mean under C) / 2. That mean, and the Fisher information, come from
@@ -64,16 +65,18 @@ def fit_sizes(
     by_site = np.r_[shapes.site, layout.series]
     for _ in range(_MOST_STEPS):
         learned = sizes.covariance(shapes)
-        law = residuals.law(noise + learned)
-        solved = law.solve(np.c_[residuals.values, law.draw(_DRAWS, np.random.default_rng(0))])
+        distribution = residuals.distribution(noise + learned)
+        solved = distribution.solve(
+            np.c_[residuals.values, distribution.draw(_DRAWS, np.random.default_rng(0))]
+        )
         scores = np.vstack([learned.patterns.T @ solved, np.sqrt(learned.white)[:, None] * solved])
         scores *= scores / 2
         of_shapes = _summed(scores, by_shape, is_used.size).reshape(*table, -1)
         logs, gain = sizes.shapes.copy(), 0.0
         for family in np.flatnonzero(is_used.any(axis=1)):
             used = is_used[family]
-            moved, promised = _scoring_step(logs[family, used], of_shapes[family, used])
-            logs[family, used], gain = moved, gain + promised
+            moved, expected = _scoring_step(logs[family, used], of_shapes[family, used])
+            logs[family, used], gain = moved, gain + expected
         if gain < _SETTLED:
             break
         of_sites = _summed(scores, by_site, len(sizes.sites))
@@ -90,7 +93,7 @@ def _site_step(logs: Floats, scores: Floats, sites: Ints) -> Floats:
 
 
 def _scoring_step(logs: Floats, scores: Floats) -> tuple[Floats, float]:
-    """One family's next ln v, and the gain that it promises. The first column of `scores` is
+    """One family's next ln v, and the expected gain. The first column of `scores` is
     the real one."""
     prior = (np.eye(len(logs)) - 1 / len(logs)) / _SHAPE_SD**2
     slope = scores[:, 0] - scores[:, 1:].mean(axis=1) - prior @ logs

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...prior.expansion import Block, Expansion, principal_axes, terms_within
-from ...surrogate.kernel.function import Kernel, slack_for_outliers
+from ...surrogate.kernel.function import Kernel, outlier_nugget
 from ...surrogate.networks.layers import Networks
 from ...surrogate.training import Runs
 from ...surrogate.transforms import Transforms
@@ -72,7 +72,7 @@ class Format1Predictor:
             inverse = kernel.inverse(gram / size)
             if not self._recent.all():
                 inverse = kernel.inverse(
-                    gram / size, slack_for_outliers(inverse, self._eta[:, span] * block.sd)
+                    gram / size, outlier_nugget(inverse, self._eta[:, span] * block.sd)
                 )
             solved.append(
                 (

@@ -44,19 +44,21 @@ class Kernel:
         found += self.length**2
         return np.divide(self.length, np.sqrt(found, out=found), out=found)
 
-    def inverse(self, gram: Floats, slack: Floats | float = 0.0) -> Floats:
-        return self.inverse_and_log_determinant(gram, slack)[0]
+    def inverse(self, gram: Floats, extra_nugget: Floats | float = 0.0) -> Floats:
+        return self.inverse_and_log_determinant(gram, extra_nugget)[0]
 
     def inverse_and_log_determinant(
-        self, gram: Floats, slack: Floats | float = 0.0
+        self, gram: Floats, extra_nugget: Floats | float = 0.0
     ) -> tuple[Floats, float]:
-        return inverse_and_log_determinant(self.matrix(gram, slack))
+        return inverse_and_log_determinant(self.matrix(gram, extra_nugget))
 
-    def matrix(self, gram: Floats, slack: Floats | float = 0.0) -> Floats:
-        """Of the runs, with `slack` added to its diagonal."""
+    def matrix(self, gram: Floats, extra_nugget: Floats | float = 0.0) -> Floats:
+        """Of the runs, with `extra_nugget` added to its diagonal."""
         matrix = self(gram, gram.diagonal(), gram.diagonal())
         # Rounding errors grow with the matrix; the floor keeps it positive definite.
-        matrix[np.diag_indices_from(matrix)] += max(self.nugget, 1e-13 * matrix.trace()) + slack
+        matrix[np.diag_indices_from(matrix)] += (
+            max(self.nugget, 1e-13 * matrix.trace()) + extra_nugget
+        )
         return matrix
 
 
@@ -76,13 +78,13 @@ def inverse_and_log_determinant(matrix: Floats) -> tuple[Floats, float]:
     return lower + np.tril(lower, -1).T, 2 * float(np.log(root.diagonal()).sum())
 
 
-def slack_for_outliers(inverse: Floats, signals: Floats) -> Floats:
+def outlier_nugget(inverse: Floats, signals: Floats) -> Floats:
     """Extra variance for runs that no smooth fit can follow, such as one in which a well fell dry,
     so that they do not bend the fit elsewhere. `signals` is in units of the noise."""
     precision = inverse.diagonal()
     errors = np.sqrt(np.sum((inverse @ signals) ** 2, axis=1)) / precision
-    surprise = errors * np.sqrt(precision)
-    excess = surprise / max(_OUTLIER_RATIO * np.median(surprise), 1e-300)
+    standardized = errors * np.sqrt(precision)
+    excess = standardized / max(_OUTLIER_RATIO * np.median(standardized), 1e-300)
     return np.where((excess > 1) & (errors > _OUTLIER_RATIO), 4 * (excess**2 - 1) / precision, 0.0)
 
 

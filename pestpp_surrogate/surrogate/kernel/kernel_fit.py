@@ -22,7 +22,7 @@ class KernelFit:
     @cached_property
     def _exact(self) -> ExactFit:
         runs = self.runs
-        matrix = runs.kernel.matrix(runs.gram, runs.slack)
+        matrix = runs.kernel.matrix(runs.gram, runs.extra_nugget)
         return ExactFit.of(matrix, runs.inverse, runs.eta, runs.realizations)
 
     @property

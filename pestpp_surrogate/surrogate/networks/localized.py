@@ -121,7 +121,7 @@ class NetworkFit:
         runs = self.runs
         matrix = runs.gram + self.gain * hidden @ hidden.T + CONSTANT
         matrix[np.diag_indices_from(matrix)] += (
-            max(self.nugget, 1e-13 * matrix.trace()) + runs.slack
+            max(self.nugget, 1e-13 * matrix.trace()) + runs.extra_nugget
         )
         inverse = inverse_and_log_determinant(matrix)[0]
         return ExactFit.of(matrix, inverse, runs.eta, runs.realizations)
@@ -166,7 +166,7 @@ def _train(
 ) -> Networks:
     from . import adam
 
-    rows = rows & (runs.slack == 0)
+    rows = rows & (runs.extra_nugget == 0)
     variance = _ERROR_SHARE * np.mean(runs.held_out**2, axis=0).clip(1e-8)
     loss = TrainingLoss(
         rows=rows | ~rows.any(axis=1, keepdims=True),
