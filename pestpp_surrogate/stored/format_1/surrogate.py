@@ -6,12 +6,12 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...prior.expansion import Block, Expansion, principal_axes, terms_within
-from ...surrogate.kernel.function import Kernel, outlier_nugget
 from ...surrogate.networks.layers import Networks
 from ...surrogate.training import Runs
 from ...surrogate.transforms import Transforms
 from ..numerics import expansion_from, runs_from
 from ..tree import Tree
+from .kernel import covariance, inverse_of
 
 
 class Format1Predictor:
@@ -45,10 +45,10 @@ class Format1Predictor:
         ):
             weighted = _apply(metric, centred)
             own = np.sum(weighted * centred, axis=1)
-            cross = kernel(weighted @ self._centred.T, own, squares)
+            cross = covariance(kernel, weighted @ self._centred.T, own, squares)
             eta[:, span] = cross @ (inverse @ self._eta[:, span])
-            own += kernel(*np.zeros((3, 1)))[0, 0] + kernel.nugget
-            variance = (own - np.sum(cross @ inverse * cross, axis=1)).clip(kernel.nugget)
+            own += covariance(kernel, *np.zeros((3, 1)))[0, 0] + kernel["nugget"]
+            variance = (own - np.sum(cross @ inverse * cross, axis=1)).clip(kernel["nugget"])
             ratio[:, block.columns] = variance[:, None] / np.median(
                 1 / inverse.diagonal()[self._recent]
             )
@@ -62,21 +62,17 @@ class Format1Predictor:
         return self._transforms.backward(mean), self._transforms.backward_sd(mean, sd)
 
     @cached_property
-    def _solved(self) -> list[tuple[Kernel, list[tuple[slice, Floats]], Floats, Floats]]:
+    def _solved(self) -> list[tuple[Tree, list[tuple[slice, Floats]], Floats, Floats]]:
         parts, solved = _parts(self._prior, self._path["groups"]), []
         for (span, block), patch in zip(self._basis.spans(), self._path["patches"], strict=True):
-            kernel = Kernel(*(patch["kernel"][key] for key in ("amplitude", "length", "nugget")))
             metric = _metric(parts, self._path["shape"], patch["focus"])
             gram = _apply(metric, self._centred) @ self._centred.T
             size = max(float(gram.diagonal().mean()), 1e-300)
-            inverse = kernel.inverse(gram / size)
-            if not self._recent.all():
-                inverse = kernel.inverse(
-                    gram / size, outlier_nugget(inverse, self._eta[:, span] * block.sd)
-                )
+            signals = None if self._recent.all() else self._eta[:, span] * block.sd
+            inverse = inverse_of(patch["kernel"], gram / size, signals)
             solved.append(
                 (
-                    kernel,
+                    patch["kernel"],
                     [(at, piece / size) for at, piece in metric],
                     gram.diagonal() / size,
                     inverse,
