@@ -17,10 +17,10 @@ import scipy.sparse
 import scipy.stats
 
 from ..arrays import Floats, Ints, in_parts
-from ..inverse.error.backtest import folds_of
+from ..inverse.error.cross_validation import cross_validate, folds_of
 from ..inverse.error.residual_law import ErrorCovariance
 from ..inverse.error.shapes import LEVEL, SWING, Shapes, shapes_of
-from ..inverse.error.sizes import ShapeSizes, first_sizes, fit_sizes
+from ..inverse.error.sizes import ShapeSizes, fit_sizes
 from ..inverse.layout import Layout
 from ..inverse.linearization import Residuals
 from .related_data import Kinship
@@ -116,7 +116,7 @@ def learn_forecast_error(
     )
     some = layout.take(data).sample()
     sample, seen = residuals.take(some), shapes.at(data[some])
-    sizes = fit_sizes(sample, seen, noise.take(some), first_sizes(sample.values, seen, layout))
+    sizes = fit_sizes(sample, seen, noise.take(some), layout)
     learned = _everywhere(sizes, shapes, kin, data) * share
     count, is_measured = layout.families.max() + 1, np.isin(layout.series, layout.series[data])
     during, after = _trust(
@@ -192,11 +192,12 @@ def _trust(
     """For each family, the slope of left-out `misses` on the corrections that the rest give, in the
     model's units. The first row holds for the time of the record. The second, for later times,
     counts the ends of the records too."""
-    folds = folds_of(layout)
+    folds, none = folds_of(layout), np.zeros((len(misses), 0))
+    unfitted = Residuals(misses * slope, none, none, 0 * misses, none)
     products, squares = np.zeros((2, 2, families))
-    for first, fold in (*((0, sites) for sites in folds.sites), (1, folds.ends)):
-        correction = known.patterns @ known.without(fold).amplitudes((misses * slope)[:, None])
-        correction = correction[:, 0] / slope * fold
+    for first, some in enumerate((folds.sites, [folds.ends])):
+        found = cross_validate([(unfitted, known)], known, some).of(0)
+        correction = np.nan_to_num(found.plain - found.corrected) / slope
         products[first:] += np.bincount(layout.families, correction * misses, families)
         squares[first:] += np.bincount(layout.families, correction**2, families)
     return (products / squares.clip(1e-300)).clip(0, 1)

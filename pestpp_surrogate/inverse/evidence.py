@@ -8,7 +8,7 @@ from ..arrays import Floats, evenly, in_parts
 from ..surrogate.blend import Blend
 from ..surrogate.training import Validation
 from .diagnostics import unexplained_share
-from .error.backtest import Misses, back_test, folds_of
+from .error.cross_validation import Misses, cross_validate, folds_of
 from .error.residual_law import ResidualDistribution
 from .interface import Delivery, Method, Resampled
 from .linearization import Residuals, linearize
@@ -20,6 +20,8 @@ _FEWEST_TEST_RUNS = 10
 """Real runs of the posterior that are needed to judge the surrogate's error bars."""
 _MOST_RESAMPLED, _MOST_MEASURED = 30, 100
 """Realizations that are conditioned once more, and whose spread is measured."""
+_DRAWS = 100
+"""Of residuals that the error model would give; their misses set the back-test's band."""
 _PROOF_OF_WIDTH = 5.0
 """The gain in log evidence that a wider prior must bring. Chance gives it once in a thousand."""
 
@@ -75,7 +77,9 @@ def gather_evidence(
     folds = folds_of(layout)
     tested = BackTest(
         *(
-            back_test(residuals, allowed, [fold & counted for fold in kind])
+            cross_validate(
+                [(residuals, allowed)], allowed, [fold & counted for fold in kind], _DRAWS
+            ).of(0)
             for kind in (folds.sites, [folds.ends])
         )
     )

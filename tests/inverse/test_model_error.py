@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.stats
 from arrays_only import KERNEL, real_outputs, standard
 
-from pestpp_surrogate.inverse.error.backtest import back_test, folds_of
+from pestpp_surrogate.inverse.error.cross_validation import cross_validate, folds_of
 from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualDistribution
 from pestpp_surrogate.inverse.error.shapes import shapes_of
 from pestpp_surrogate.inverse.layout import Layout
@@ -49,7 +49,7 @@ def test_the_back_test_equals_conditioning_on_the_rest():
     whole, ends = dense + MATRIX @ MATRIX.T, folds_of(LAYOUT).ends
     assert np.array_equal(ends, TIME >= 15)
     residuals = Residuals(residual, MATRIX, MATRIX[:, :0], np.zeros(240), MATRIX[:, :0])
-    found = back_test(residuals, errors, [ends])
+    found = cross_validate([(residuals, errors)], errors, [ends], draws=100).of(0)
     gain = whole[np.ix_(ends, ~ends)] @ np.linalg.inv(whole[np.ix_(~ends, ~ends)])
     exact = residual[ends] - gain @ residual[~ends]
     np.testing.assert_allclose(found.corrected[ends], exact, atol=1e-6)

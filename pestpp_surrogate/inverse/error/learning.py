@@ -10,23 +10,24 @@ prior. R is the noise, O the variance of any outliers (outliers.py), and Q the m
 
 There are two ways to allow for Q. *Tempering* keeps the user's weights, and with them the best
 fit, and counts the data as fewer. *Weighing by Q* uses more of the data, but on real records it
-may fit short fluctuations and miss the trend. The back-test (backtest.py) chooses between them.
+may fit short fluctuations and miss the trend. Cross-validation chooses between them.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.special
 
 from ...arrays import Floats, Ints
 from ..layout import Layout
 from ..linearization import Linearization, Residuals
 from ..problem import Data
-from .backtest import preference, scores
+from .cross_validation import cross_validate, folds_of
 from .model_error import ModelError
 from .outliers import Outliers, find_outliers
 from .residual_law import ErrorCovariance, ResidualDistribution
 from .shapes import shapes_of
-from .sizes import ShapeSizes, first_sizes, fit_sizes
+from .sizes import ShapeSizes, fit_sizes
 
 _HALF_SHARE_GAIN = 20.0
 """The gain in log evidence at which half of Q is used. Sound models gain up to about 5 by
@@ -42,6 +43,10 @@ _HIGHLY_PARAMETERIZED_RANK = 100.0
 _PREFERENCE_POWER = 6
 """The power of the preference for Q. A small share of Q already frees the level of a long record,
 and the fit would drift from that of the user's weights."""
+_SCORE_SD = 0.1
+"""The share by which the scores of two ways differ by chance."""
+_ENOUGH_LEFT_OUT = 600
+"""Values, after which no further sites are needed to tell two ways apart."""
 _FAR_BETTER = 2.0
 _DRAWS = 100
 
@@ -108,8 +113,7 @@ def _fit(
     def fit(outliers: Outliers, sizes: ShapeSizes | None) -> _Found:
         noise = outliers.covariance.take(some)
         sound = sample.distribution(noise).widened(sample.values)
-        sizes = sizes or first_sizes(sound.solve(sample.values[:, None])[:, 0], seen, whole)
-        sizes = fit_sizes(sample, seen, noise, sizes)
+        sizes = fit_sizes(sample, seen, noise, whole, sizes)
         # A factor for each site would gain by chance, the more so the more sites there are.
         distribution = sample.distribution(
             noise + replace(sizes, sites=0 * sizes.sites).covariance(seen)
@@ -160,7 +164,7 @@ def _allowed(
     learned: ErrorCovariance,
     share: float,
 ) -> tuple[float, ErrorCovariance, ErrorCovariance]:
-    """The share and the error that stand after the back-test, and the covariance that the
+    """The share and the error that stand after cross-validation, and the covariance that the
     likelihood allows. Tempering stands unless Q is shown to predict better."""
     tempering = _tempering(residuals, layout.families, noise, learned)
 
@@ -178,19 +182,30 @@ def _allowed(
         (sample, between(1.0).take(some)),
         (sample.widened(widening), plain.take(some)),
     ]
-    tempered, structured, wider_prior = scores(
+    tempered, structured, wider_prior = _scores(
         ways, layout.take(some), (noise + learned).take(some)
     )
     if _FAR_BETTER * wider_prior > min(tempered, structured):
-        return (
-            share,
-            learned,
-            between(round(preference(structured, over=tempered) ** _PREFERENCE_POWER, 3)),
-        )
+        preference = float(scipy.special.ndtr(np.log(tempered / structured) / _SCORE_SD))
+        return share, learned, between(round(preference**_PREFERENCE_POWER, 3))
     # The parameters alone predict far better, so it was the prior that was wrong.
     left = ErrorCovariance.independent(np.full(len(tempering), factor - 1))
     share = _share(gain, left)
     return share, left * share, noise + left * share
+
+
+def _scores(
+    ways: list[tuple[Residuals, ErrorCovariance]], layout: Layout, learned: ErrorCovariance
+) -> Floats:
+    """For each way to fit the parameters, the mean miss of what was left out. Users rely on the
+    model's runs and on the forecasts with the `learned` error alike, so both misses count."""
+    folds, total = folds_of(layout), np.zeros(len(ways))
+    needed = int(np.sum(np.cumsum([0, *map(np.sum, folds.sites[:-1])]) < _ENOUGH_LEFT_OUT))
+    for some in (folds.sites[:needed], [folds.ends]):
+        if np.any(some):
+            misses = cross_validate(ways, learned, some)
+            total += np.nanmean(np.abs(misses.plain) + np.abs(misses.corrected), axis=1)
+    return total
 
 
 def _tempering(

@@ -44,7 +44,7 @@ class ShapeSizes:
         return ErrorCovariance(white, shapes.patterns @ scipy.sparse.diags_array(sd))
 
 
-def first_sizes(misses: Floats, shapes: Shapes, whole: Layout) -> ShapeSizes:
+def _first_sizes(misses: Floats, shapes: Shapes, whole: Layout) -> ShapeSizes:
     """From what a fit leaves of the residuals, for every family and site of the `whole`."""
     families, count = shapes.layout.families, whole.families.max() + 1
     squares = np.bincount(families, misses**2, count) / np.bincount(families, None, count).clip(1)
@@ -53,9 +53,19 @@ def first_sizes(misses: Floats, shapes: Shapes, whole: Layout) -> ShapeSizes:
 
 
 def fit_sizes(
-    residuals: Residuals, shapes: Shapes, noise: ErrorCovariance, sizes: ShapeSizes
+    residuals: Residuals,
+    shapes: Shapes,
+    noise: ErrorCovariance,
+    whole: Layout,
+    sizes: ShapeSizes | None = None,
 ) -> ShapeSizes:
-    """By Fisher scoring, from these `sizes`."""
+    """For every family and site of the `whole` layout, of which the residuals may be a sample.
+    Fisher scoring starts from these `sizes`, if there are any."""
+    if sizes is None:
+        sound = residuals.distribution(noise).widened(residuals.values)
+        misses = sound.solve(residuals.values[:, None])[:, 0]
+        # Outliers, whose noise is far above the median, must not set the start.
+        sizes = _first_sizes(misses * noise.white.clip(max=np.median(noise.white)), shapes, whole)
     layout, table = shapes.layout, sizes.shapes.shape
     by_shape: Any = np.ravel_multi_index(
         (np.r_[shapes.family, layout.families], np.r_[shapes.shape, COUNT + 0 * layout.families]),
