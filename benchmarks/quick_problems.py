@@ -252,6 +252,16 @@ def balanced(seed: int) -> Twin:
     )
 
 
+def group_weights(seed: int) -> Twin:
+    """Heads and concentrations, with weights that give each group the same phi at the prior
+    mean."""
+    twin = tracer(seed + 8000)
+    table = twin.observations
+    misses = twin.simulate(0 * twin.truth)[: len(table)] - table["obsval"]
+    phi = ((misses * table["weight"]) ** 2).groupby(table["obgnme"]).transform("sum")
+    return replace(twin, observations=table.assign(weight=table["weight"] * np.sqrt(500 / phi)))
+
+
 def flawed(seed: int) -> Twin:
     return replace(pumping(seed + 2000, storage_error=(0.4, 2.5)[seed % 2]), can_fit=False)
 
@@ -332,6 +342,6 @@ KINDS = {
     kind.__name__: kind
     for kind in (
         *(pumping, flawed, dirty, tracer, facies, pilot_points),
-        *(balanced, zones, independent, reused),
+        *(balanced, group_weights, zones, independent, reused),
     )
 }

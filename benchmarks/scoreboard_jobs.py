@@ -64,7 +64,10 @@ KINDS: dict[str, Kind] = {
     **{name: Kind(make, "records", 2) for name, make in record_cases.KINDS.items()},
     **{name: Kind(make, "known", 1) for name, make in small_problems.KINDS.items()},
     **{name: Kind(_FIELDS[name], "set-ups", 2, (150,)) for name in ("balanced", "zones")},
-    **{name: Kind(_FIELDS[name], "set-ups", 2, (60,)) for name in ("independent", "reused")},
+    **{
+        name: Kind(_FIELDS[name], "set-ups", 2, (60,))
+        for name in ("independent", "reused", "group_weights")
+    },
     "small_prior": _handicapped(lambda n: _with_prior(pumping(n), 30), complete_prior=False),
     "narrow_prior": _handicapped(lambda n: _with_prior(pumping(n), factor=1 / 3)),
     "starved_transport": _handicapped(tracer, 20),
