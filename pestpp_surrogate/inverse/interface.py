@@ -91,8 +91,6 @@ class State:
     error: float = np.inf
     """The misfit that the surrogate's error added to the last runs, for each direction that the
     data can inform."""
-    misfit_per_datum: float = 1.0
-    """The median misfit per observation of those runs."""
     best: tuple[int, ...] = ()
     """The runs of the exploring iteration that has fitted best."""
     is_settled: bool = False

@@ -13,7 +13,6 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.stats
 
 from ..arrays import Floats, Ints, evenly
 from ..prior.expansion import principal_axes
@@ -124,7 +123,7 @@ def linearize(prior: LatentPrior, surrogate: Blend, columns: Ints) -> Linearizat
     axes = principal_axes(slopes)[1]
     size, directions = np.linalg.eigh(surrogate.error_covariance)
     error_root = directions * np.sqrt(size.clip(0))
-    found = Linearization(
+    return Linearization(
         simulated=simulated,
         prior_mean=simulated + by_eta @ to_prior_mean,
         loadings=by_eta @ (slopes @ axes.T),
@@ -133,16 +132,3 @@ def linearize(prior: LatentPrior, surrogate: Blend, columns: Ints) -> Linearizat
         held_out_truncation_error=(held_out_truncation_error * by_transformed).T,
         axes=axes,
     )
-    return _as_wide_as(found, transforms.backward(runs.outputs[np.ix_(runs.is_prior, columns)]))
-
-
-def _as_wide_as(found: Linearization, prior_runs: Floats) -> Linearization:
-    """With fewer runs than parameters, J misses part of what the prior can do, and sound data would
-    pass for outliers. So G is widened until the median output varies as it does in the prior runs.
-    Their quartiles measure that, since the tails are the model's curvature."""
-    if len(prior_runs) < 2:
-        return found
-    real = scipy.stats.iqr(prior_runs, axis=0, scale="normal") ** 2
-    foreseen = np.sum(found.loadings**2, axis=1) + np.sum(found.error_loadings**2, axis=1)
-    factor = max(float(np.median(real / (foreseen + found.error_variance).clip(1e-300))), 1.0)
-    return replace(found, loadings=np.sqrt(factor) * found.loadings)

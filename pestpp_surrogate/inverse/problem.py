@@ -86,11 +86,6 @@ class Data:
         """Of the weighted outputs."""
         return (np.isnan(self.lower) & np.isnan(self.upper))[self.weighted]
 
-    def emphasized(self, likelihood: Likelihood, most: float) -> Likelihood:
-        """With the user's balance, but with no weight raised by more than the factor `most`."""
-        emphasis = np.broadcast_to(self.emphasis, self.sd.shape)[self.weighted]
-        return replace(likelihood, weights=likelihood.weights * emphasis.clip(1, max(most, 1)))
-
     def outputs(self, columns: Ints) -> KnownOutputs:
         known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)
         return KnownOutputs(*known, allowed_misfit=np.ones(len(self.sd))).take(columns)

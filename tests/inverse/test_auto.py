@@ -1,6 +1,5 @@
 """`auto` from arrays and a function, against exact answers."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +8,6 @@ from arrays_only import KERNEL, real_outputs, standard
 from toy import assert_posterior
 
 from pestpp_surrogate.inverse.auto.subspace import smoother_directions
-from pestpp_surrogate.inverse.error.model_error import ModelError
 from pestpp_surrogate.inverse.history import History, Run
 from pestpp_surrogate.inverse.likelihood import Terms
 from pestpp_surrogate.inverse.minimize import Loss, minimize
@@ -34,7 +32,7 @@ def test_further_passes_leave_the_posterior_where_it_is(budget, trouble):
     assert_posterior(last.delivery.values, [1, -1], 0.5**0.5, shift=0.25, spread=0.2)
 
 
-@pytest.mark.parametrize("caution", [0.0, 1.0, 1e4])
+@pytest.mark.parametrize("damping", [0.0, 1.0, 1e4])
 @pytest.mark.slow
 def test_an_exact_sample_is_a_fixed_point_of_the_correction(damping):
     matrix = np.random.default_rng(0).normal(size=(5, 14))
@@ -183,14 +181,6 @@ def test_a_run_far_worse_than_the_prior_does_not_spoil_the_surrogate():
     first = solve(KERNEL, problem, model, 120, realizations=20)[0]
     assert max(run.values[0] for run in first.outcome.history.runs) > 1.2
     assert np.sqrt(np.mean(first.round.proposal.validation.errors**2)) < 3
-
-
-@pytest.mark.parametrize(("excess", "weight"), [(2.0, 1.0), (12.0, 3.0), (1e4, 5.0)])
-def test_the_balance_of_the_weights_leads_only_while_the_misfit_is_large(excess, weight):
-    problem = standard(2, [0.0, 0.0], 1.0)
-    problem = replace(problem, data=replace(problem.data, emphasis=np.array([1.0, 5.0])))
-    draws = ModelError().draws(problem, np.arange(3), excess=excess)
-    assert draws.likelihood.weights.tolist() == [1.0, weight]
 
 
 @pytest.mark.parametrize("curvature", [0.0, 0.5])

@@ -1,4 +1,4 @@
-"""Decides from the real runs which steps are kept, and how far the next ones may go."""
+"""Decides from the real runs which steps are kept."""
 
 from dataclasses import replace
 
@@ -9,36 +9,7 @@ from ..interface import Decision, Outcome, Position, Proposal, Round, Selection,
 from ..problem import Problem
 from .budget import Outlook, falls_short
 from .losses import all_positions, are_outliers, plain_misfit, real_loss
-
-_DAMPING_GROWTH = 4.0
-"""The factor on a realization's own damping after a step that failed. It halves the next."""
-_LEAST_DAMPING = 0.3
-"""One iteration with a small error by chance must not make the next steps too long."""
-
-
-def with_trust_ratio(problem: Problem, state: State, made: Round, outcome: Outcome) -> State:
-    """The one trust ratio: the surrogate's real error over the one that it expected. Above one only
-    its root counts, since the next surrogate learns from these very runs, and expects more error
-    there by itself."""
-    if not outcome.usable:
-        return replace(state, damping=_DAMPING_GROWTH * (state.damping or 1.0))
-    proposal, data, runs = made.proposal, problem.data, list(outcome.usable.values())
-    rows = np.flatnonzero(np.isin(proposal.realizations, list(outcome.usable)))
-    likelihood = proposal.model_error.added_to(data.plain_likelihood)
-    real, predicted = outcome.history.outputs(runs, data.weighted), proposal.predicted[rows]
-    if transforms := proposal.transforms:
-        likelihood = likelihood.transformed(transforms, proposal.model_error.centre(data))
-        real, predicted = transforms.forward(real), transforms.forward(predicted)
-    errors = np.sum(likelihood.whiten(np.nan_to_num(real - predicted)) ** 2, axis=1)
-    # An error far below the noise says nothing either way.
-    ratio = float(np.median((errors + 0.01) / (proposal.expected_error[rows] + 0.01)))
-    misfit = plain_misfit(problem, proposal.model_error, outcome.history, runs)
-    return replace(
-        state,
-        damping=max(min(ratio, np.sqrt(ratio)), _LEAST_DAMPING),
-        error=float(np.median(errors)) / problem.directions,
-        misfit_per_datum=float(np.median(misfit)) / len(data.weighted),
-    )
+from .trust import DAMPING_GROWTH
 
 
 def judge_exploration(problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
@@ -59,7 +30,7 @@ def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) ->
     """A realization moves only if its real loss falls. One that was not run moves on trust, unless
     it has a run of ours to stay at. One whose first run failed makes way for another."""
     proposal, history, numbers = made.proposal, outcome.history, made.proposal.realizations
-    draws = proposal.model_error.draws(problem, numbers, proposal.extras, state.misfit_per_datum)
+    draws = proposal.model_error.draws(problem, numbers, proposal.extras)
     draws = draws.with_misfit_weight(proposal.misfit_weight)
     old, positions = all_positions(history, state), dict(state.positions)
     tried = {number: Position(run) for number, run in outcome.usable.items()}
@@ -69,7 +40,7 @@ def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) ->
         if moves:
             positions[number] = tried[number]
         elif number in tried or (number in outcome.launched and number in positions):
-            positions[number] = replace(old[number], damping=_DAMPING_GROWTH * old[number].damping)
+            positions[number] = replace(old[number], damping=DAMPING_GROWTH * old[number].damping)
 
     has_run = np.isin(numbers, list(positions))
     is_lost = ~has_run & np.isin(numbers, list(outcome.launched))
@@ -78,7 +49,7 @@ def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) ->
     supported = has_run | proposal.is_correction
     fits_poorly = ~is_lost & are_outliers(loss, loss[supported] if supported.any() else loss)
     if has_run.any() and proposal.is_correction[has_run].mean() > 0.5:
-        fits_poorly |= _far_from_the_noise(problem, proposal, ~has_run & ~is_lost)
+        fits_poorly |= _far_from_the_noise(problem, proposal, state, ~has_run & ~is_lost)
     state = replace(
         state,
         positions=positions,
@@ -89,12 +60,12 @@ def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) ->
     return Decision(state, replace(chosen, left_out=numbers[fits_poorly]))
 
 
-def _far_from_the_noise(problem: Problem, proposal: Proposal, untried: Mask) -> Mask:
+def _far_from_the_noise(problem: Problem, proposal: Proposal, state: State, untried: Mask) -> Mask:
     """Those of the `untried` whose kind of step, first or correction, needs another pass. Each kind
     is judged as a whole: the few that promise better owe it to chance."""
     is_far = np.zeros_like(untried)
     for rows in (untried & proposal.is_correction, untried & ~proposal.is_correction):
         if rows.any():
             error = float(np.median(proposal.expected_error[rows])) / problem.directions
-            is_far[rows] = falls_short(1, Outlook(error=error))
+            is_far[rows] = falls_short(1, Outlook(error=error * max(state.damping or 1.0, 1.0)))
     return is_far

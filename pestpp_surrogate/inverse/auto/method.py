@@ -19,13 +19,14 @@ from ..linearization import linearize
 from ..plan import EXPLORE, Plan, Resources
 from ..problem import Problem
 from . import exact
-from .acceptance import judge_exploration, judge_pass, with_trust_ratio
+from .acceptance import judge_exploration, judge_pass
 from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Outlook, Sizes, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
 from .outlook import outlook_of
-from .passes import FOREIGN_RUN_DAMPING, minimized
+from .passes import minimized
 from .roster import Choice, Roster
 from .step import Stepper
+from .trust import first_trust_ratio, with_trust_ratio
 
 log = logging.getLogger(__name__)
 _RESAMPLED = 200
@@ -54,10 +55,10 @@ class Auto:
         now = replace(now, problem=_given_failures(now.problem, now.history))
         problem, history, is_exact = now.problem, now.history, exact.applies(now.problem)
         stepper = self.prepare(problem, _training_runs(problem, history), now.last, rng)
+        stepper = replace(stepper, damping=now.state.damping or first_trust_ratio(stepper))
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
         plan = plan_runs(Sizes.of(now.resources), now.resources.available, len(history), outlook)
 
-        stepper = replace(stepper, damping=_damping(now, outlook))
         choose = exact.sampled if is_exact else minimized
         choice = choose(now, plan, outlook, stepper, map_failures(problem.geometry, history))
         first = replace(plan.steps[0], runs=choice.roster.runs)
@@ -84,16 +85,15 @@ class Auto:
 
     def judge(self, problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
         problem = replace(problem, is_centred=made.proposal.is_centred)
-        is_exact = exact.applies(problem)
+        is_exact, state = exact.applies(problem), with_trust_ratio(problem, state, made, outcome)
         if made.kind == EXPLORE:
             # Samples of an older surrogate cannot be corrected, only drawn anew.
             state = replace(state, positions={}) if is_exact else state
             decision = judge_exploration(problem, state, made, outcome)
         else:
             decision = (exact.confirm if is_exact else judge_pass)(problem, state, made, outcome)
-        state = with_trust_ratio(problem, decision.state, made, outcome)
         is_settled = made.proposal.has_learned and state.error < NEGLIGIBLE_MISFIT
-        return replace(decision, state=replace(state, is_settled=is_settled))
+        return replace(decision, state=replace(decision.state, is_settled=is_settled))
 
     def resample(
         self,
@@ -128,12 +128,6 @@ class Auto:
 def _given_failures(problem: Problem, history: History) -> Problem:
     """Centring the draws that are left would push them back to where the others failed."""
     return problem.centred(False) if len(history.failed) > 1 else problem
-
-
-def _damping(now: Situation, outlook: Outlook) -> float:
-    """The trust ratio. Until a step of ours has run, another tool's runs raise it."""
-    is_foreign = not all(run.is_prior for run in now.history.runs)
-    return now.state.damping or float(np.clip(outlook.error * is_foreign, 1.0, FOREIGN_RUN_DAMPING))
 
 
 def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:

@@ -6,14 +6,10 @@ import numpy as np
 
 from ..diagnostics import unexplained_share
 from ..interface import Situation
-from ..likelihood import Terms
 from .budget import PASS_GAIN, Outlook, Sizes
 from .exact import needs_global_search
 from .losses import plain_misfit
 from .step import Stepper
-
-_PROBES = 5
-"""New draws at which the kernel is asked for its error."""
 
 
 def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outlook:
@@ -26,13 +22,16 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     # Against the noise itself: a learned error must not excuse the surrogate that it rests on.
     data = stepper.terms(replace(plain, likelihood=replace(plain.likelihood, error=None)))
     errors = np.linalg.eigvalsh(data.matrix @ surrogate.error_covariance @ data.matrix.T).clip(0)
-    factor = max(_least_error(now, stepper, data, can_correct) / max(errors.sum(), 1e-300), 1.0)
+    factor = max(stepper.damping, 1.0)
     signal = np.linalg.svd(surrogate.eta @ data.matrix.T, compute_uv=False) ** 2
     informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
     first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions
     has_begun = 2 * len(state.positions) >= Sizes.of(now.resources).run
     has_explored = bool(state.best) and can_correct
-    unused = float(np.log1p((1.0 if has_explored else factor) * errors).sum() / 2 / informed)
+    unused = float(np.log1p(factor * errors).sum() / 2 / informed)
+    if state.damping and not can_correct:
+        # No correction follows, so the last real runs must have confirmed the surrogate.
+        unused = max(unused, float(np.log1p(state.error)) / 2)
     return Outlook(
         error=state.error / PASS_GAIN if has_begun else float(first),
         unused=np.inf if _must_look_further(now, can_correct) else unused,
@@ -52,19 +51,6 @@ def misfit_weight_of(now: Situation, stepper: Stepper, outlook: Outlook) -> floa
     runs = [at.run for at in state.positions.values()] or state.best or range(len(history))
     misfit = float(np.median(plain_misfit(problem, stepper.error, history, runs)))
     return max(min(1 / share, misfit / len(problem.data.weighted)), 1.0)
-
-
-def _least_error(now: Situation, stepper: Stepper, data: Terms, can_correct: bool) -> float:
-    """The misfit that a new draw must be expected to add, whatever the held-out errors say."""
-    problem, state = now.problem, now.state
-    if state.damping and not can_correct:
-        # No correction follows, so the error of the last real runs counts.
-        return state.error * problem.directions
-    if state.best and not state.positions:
-        return 0.0
-    # Runs that are not new draws may predict each other far better than they do one.
-    draws = problem.prior_values(problem.in_order_of_use(10**6, _PROBES))
-    return float(np.median(stepper.expected_error(problem.prior.latent(draws), data)))
 
 
 def _must_look_further(now: Situation, can_correct: bool) -> bool:

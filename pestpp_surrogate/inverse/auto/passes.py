@@ -6,18 +6,16 @@ import numpy as np
 
 from ...arrays import Ints, Mask, in_parts
 from ..failures import FailureMap
-from ..interface import Position, Situation
+from ..interface import Situation
 from ..plan import EXPLORE, Plan
 from ..problem import Draws
 from .budget import PASS_GAIN, Outlook, falls_short
-from .losses import all_positions, are_outliers, latent_at, plain_misfit
+from .losses import all_positions, latent_at, plain_misfit
 from .outlook import misfit_weight_of
 from .roster import Choice, Roster, last_explored, roster_of
 from .step import Stepper, Steps
+from .trust import MOST_FIRST_RATIO
 
-FOREIGN_RUN_DAMPING = 100.0
-"""The damping of a step from another tool's run, until one of ours has been run. Outside the narrow
-span of a smoother's runs, errors were up to 30 times those expected."""
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
 
@@ -32,9 +30,7 @@ def minimized(
     adopted = last_explored(now, (plan.realizations - 1) * adopts)
 
     def draws_of(realizations: Ints, extras: int = 0) -> Draws:
-        return stepper.draws(realizations, extras, state.misfit_per_datum).with_misfit_weight(
-            misfit_weight
-        )
+        return stepper.draws(realizations, extras).with_misfit_weight(misfit_weight)
 
     def would_fail(realizations: Ints) -> Mask:
         assert failures is not None
@@ -42,11 +38,8 @@ def minimized(
         return failures.relative_success(now.problem.prior.values(latent)) < 0.5
 
     roster = _viable_roster(now, plan, adopted, would_fail if failures else None)
-    draws, run = (
-        draws_of(roster.realizations, roster.extras),
-        len(roster.realizations) - roster.extras,
-    )
-    steps = stepper.first_steps(draws) if explores else pass_steps(now, stepper, draws, run)
+    draws = draws_of(roster.realizations, roster.extras)
+    steps = stepper.first_steps(draws) if explores else pass_steps(now, stepper, draws)
     return Choice(roster, steps, draws.bounds, misfit_weight)
 
 
@@ -75,38 +68,29 @@ def _viable_roster(
         judged.update(numbers.tolist())
 
 
-def pass_steps(now: Situation, stepper: Stepper, draws: Draws, run: int) -> Steps:
+def pass_steps(now: Situation, stepper: Stepper, draws: Draws) -> Steps:
     """A realization that has moved is corrected. Any other, and any that fits poorly, starts from
-    its prior draw, or from its own run if that is clearly better. Of the first `run`, one whose
-    expected loss is still an outlier may start from the run of a good one."""
+    its prior draw, or from its own run if that is clearly better."""
     problem, history, state, numbers = now.problem, now.history, now.state, draws.realizations
     positions = all_positions(history, state)
     is_settling = np.isin(numbers, list(state.positions.keys() - state.poorly_fitting))
     steps = Steps.empty(len(draws), problem.prior.terms, len(problem.data.weighted))
 
-    def correct(rows: Ints, starts: list[Position]) -> None:
-        latent, runs = latent_at(problem, history, starts), [history[at.run] for at in starts]
-        damping = np.array([start.damping for start in starts])
-        if state.damping is None:
-            damping[[not run.is_prior for run in runs]] = FOREIGN_RUN_DAMPING / stepper.damping
-        steps.improve(rows, stepper.corrections(draws.take(rows), latent, runs, damping))
-
-    good = [positions[number] for number in numbers[is_settling]]
-    warm_start = latent_at(problem, history, good).mean(axis=0) if good else None
     for rows in _in_batches(~is_settling):
-        steps.improve(rows, stepper.first_steps(draws.take(rows), warm_start))
+        steps.improve(rows, stepper.first_steps(draws.take(rows)))
     # A prior run is worth stepping from only where the surrogate misses much of its distance.
     is_start = np.isin(numbers, list(positions))
     runs = (positions[number].run for number in numbers[is_start])
     misfit = plain_misfit(problem, stepper.error, history, runs)
     is_start[is_start] = steps.expected_error[is_start] > misfit / PASS_GAIN**2
     for rows in _in_batches(is_start | np.isin(numbers, list(state.positions))):
-        correct(rows, [positions[number] for number in numbers[rows]])
-
-    loss = steps.expected_loss[:run]
-    best = [positions[numbers[row]] for row in np.argsort(loss) if is_settling[row]]
-    if len(rows := np.flatnonzero(are_outliers(loss, loss))[: len(best)]):
-        correct(rows, best[: len(rows)])
+        starts = [positions[number] for number in numbers[rows]]
+        own = [history[start.run] for start in starts]
+        damping = np.array([start.damping for start in starts])
+        if state.damping is None:
+            damping[[not run.is_prior for run in own]] = MOST_FIRST_RATIO / stepper.damping
+        latent = latent_at(problem, history, starts)
+        steps.improve(rows, stepper.corrections(draws.take(rows), latent, own, damping))
     return steps
 
 

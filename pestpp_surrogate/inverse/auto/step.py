@@ -66,8 +66,8 @@ class Stepper:
     damping: float = 1.0
     """The factor on the surrogate's expected error."""
 
-    def draws(self, realizations: Ints, extras: int = 0, misfit_per_datum: float = 1.0) -> Draws:
-        draws = self.error.draws(self.problem, realizations, extras, misfit_per_datum)
+    def draws(self, realizations: Ints, extras: int = 0) -> Draws:
+        draws = self.error.draws(self.problem, realizations, extras)
         return self.limits.applied(self.problem, draws) if self.limits else draws
 
     def first_steps(self, draws: Draws, warm_start: Floats | None = None) -> Steps:

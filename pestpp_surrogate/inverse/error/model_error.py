@@ -11,9 +11,6 @@ from .outliers import Outliers
 from .residual_law import ErrorCovariance
 from .sizes import ShapeSizes
 
-NEAR_THE_NOISE = 4.0
-"""A misfit per observation. An exact sample has between 1 and 2."""
-
 
 @dataclass(frozen=True)
 class ModelError:
@@ -51,11 +48,8 @@ class ModelError:
         draws = problem.draws(np.zeros(1, int), randomized=False)
         return replace(draws, likelihood=self.added_to(draws.likelihood))
 
-    def draws(
-        self, problem: Problem, realizations: Ints, extras: int = 0, misfit_per_datum: float = 1.0
-    ) -> Draws:
-        """Each realization gets a draw of the error too. While the misfit is far above the noise,
-        the user's balance of weights says what to fit first."""
+    def draws(self, problem: Problem, realizations: Ints, extras: int = 0) -> Draws:
+        """Each realization gets a draw of the error too."""
         draws = problem.draws(realizations, extras=extras)
         likelihood = self.added_to(draws.likelihood)
         if self.covariance is not None:
@@ -63,5 +57,4 @@ class ModelError:
             errors = problem.normal(5, draws, len(white)) * np.sqrt((white - 1).clip(0))
             errors += problem.normal(8, draws, patterns.shape[1]) @ patterns.T
             likelihood = likelihood.shifted(likelihood.from_noise(errors))
-        emphasized = problem.data.emphasized(likelihood, misfit_per_datum / NEAR_THE_NOISE)
-        return replace(draws, likelihood=emphasized)
+        return replace(draws, likelihood=likelihood)

@@ -112,7 +112,6 @@ class State:
             "retired": sorted(self.retired),
             "damping": self.damping,
             "surrogate_error": self.surrogate_error,
-            "misfit_per_datum": self.misfit_per_datum,
             "best_runs": self.best_runs,
             "is_settled": self.is_settled,
             "ended_under": self.ended_under,
