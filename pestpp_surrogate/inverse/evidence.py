@@ -69,6 +69,10 @@ def gather_evidence(
     delivery, proposal, data = last.delivery, last.round.proposal, problem.data
     assert delivery is not None
     error, count = proposal.model_error, len(data.weighted)
+    some = evenly(np.arange(len(delivery.realizations)), _MOST_RESAMPLED)
+    history = last.outcome.history
+    # Before the linearization, so that their large arrays do not exist together.
+    again = method.resample(problem, history, surrogate, error, delivery.realizations[some])
     linear = linearize(problem.prior, surrogate, surrogate.weighted)
     counted = data.is_equality & ~np.isin(np.arange(count), error.absent)
     residuals = linear.in_noise(data.plain_likelihood, data.observed[data.weighted])
@@ -87,9 +91,6 @@ def gather_evidence(
     sites = np.unique(layout.series[counted], return_inverse=True)[1]
     by_site = np.bincount(sites, is_inside[counted]) / np.bincount(sites)
 
-    some = evenly(np.arange(len(delivery.realizations)), _MOST_RESAMPLED)
-    history = last.outcome.history
-    again = method.resample(problem, history, surrogate, error, delivery.realizations[some])
     collapse = np.nan
     if again and not again.is_paired:
         collapse = lost_beside(delivery.values, again.values)

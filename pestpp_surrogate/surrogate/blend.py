@@ -247,10 +247,10 @@ class Blend:
             self.patches, along, self.basis.spans(), strict=True
         ):
             runs, at, moves = patch.runs, patch.probe(standard), directions.features
-            explained = 0.0
+            explained, inverse = 0.0, runs.inverse
             for pull, here in zip(at.pull, at.features @ moves.T, strict=True):
                 cross = directions.inner * (1 + pull) - np.outer(here, pull)
-                explained += cross @ runs.inverse @ cross.T / len(values)
+                explained += cross @ inverse @ cross.T / len(values)
             curvature = runs.kernel.amplitude / runs.kernel.length**2
             slope = (1 + curvature) * (moves @ moves.T).astype(float) - explained
             total += np.vdot(precision[span, span], runs.signal) * slope
@@ -291,7 +291,9 @@ def train(
     outputs, noise_sd, data = as_data(transforms)
     runs = replace(runs, outputs=outputs)
     regular = regular_runs(inverse, runs, data)
-    tuning = tune_for_all(geometry, standard[regular], data[regular], start)
+    del inverse
+    chosen = slice(None) if regular.all() else regular  # A slice spares a copy.
+    tuning = tune_for_all(geometry, standard[chosen], data[regular], start)
     found = localize(geometry, standard, runs, regular, noise_sd, tuning)
 
     eta = found.basis.project(outputs)
@@ -301,7 +303,7 @@ def train(
         )
         for patch, (span, block) in zip(found.patches, found.basis.spans(), strict=True)
     ]
-    in_parallel(lambda patch_runs: patch_runs.inverse, seen)
+    in_parallel(lambda patch_runs: patch_runs.held_out, seen)
     judged = runs.recent & regular
 
     def fit(numbers: Ints, kinds: tuple[str, ...]) -> dict[int, FittedPatch]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from .kernel.function import Kernel, outlier_nugget
+from .spill import LARGE_BYTES, Spilled
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class PatchRuns:
     @cached_property
     def held_out(self) -> Floats:
         """The kernel's error in eta at each run, when that run alone is left out."""
-        return self.inverse @ self.eta / self.inverse.diagonal()[:, None]
+        inverse = self.inverse
+        return inverse @ self.eta / inverse.diagonal()[:, None]
 
     def probe(self, features: Floats) -> "Probe":
         return Probe(self, features)
@@ -54,8 +56,13 @@ class PatchRuns:
     def products(self, features: Floats) -> Floats:
         return (features @ self.features.T).astype(float, copy=False)
 
-    @cached_property
+    @property
     def gram(self) -> Floats:
+        is_large = 8 * len(self.eta) ** 2 > LARGE_BYTES
+        return self.products(self.features) if is_large else self._small_gram
+
+    @cached_property
+    def _small_gram(self) -> Floats:
         return self.products(self.features)
 
     @cached_property
@@ -66,24 +73,26 @@ class PatchRuns:
         """Sums of the runs' features, one for each row of weights."""
         return weights.astype(self.features.dtype) @ self.features
 
-    @cached_property
+    @property
     def extra_nugget(self) -> Floats:
         """Extra variance of the runs that are outliers."""
-        if self.recent.all():
-            return np.zeros(len(self.eta))
-        return outlier_nugget(self._plain_inverse, self.eta * self.sd)
+        return self._inverted[0]
 
-    @cached_property
+    @property
     def inverse(self) -> Floats:
-        """K^-1."""
-        inverse = (
-            self.kernel.inverse(self.gram, self.extra_nugget) if self.extra_nugget.any() else None
-        )
-        return self._plain_inverse if inverse is None else inverse
+        """K^-1: (runs, runs). A large one is read from a file at each use."""
+        return self._inverted[1].get()
 
     @cached_property
-    def _plain_inverse(self) -> Floats:
-        return self.kernel.inverse(self.gram)
+    def _inverted(self) -> tuple[Floats, Spilled]:
+        gram, extra = self.gram, np.zeros(len(self.eta))
+        inverse = self.kernel.inverse(gram)
+        if not self.recent.all():
+            extra = outlier_nugget(inverse, self.eta * self.sd)
+        if extra.any():
+            del inverse
+            inverse = self.kernel.inverse(gram, extra)
+        return extra, Spilled(inverse)
 
 
 @dataclass(frozen=True)

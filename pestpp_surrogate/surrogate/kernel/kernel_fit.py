@@ -20,28 +20,31 @@ class KernelFit:
     runs: PatchRuns
 
     @cached_property
-    def _exact(self) -> ExactFit:
+    def _coefficients(self) -> Floats:
         runs = self.runs
         matrix = runs.kernel.matrix(runs.gram, runs.extra_nugget)
-        return ExactFit.of(matrix, runs.inverse, runs.eta, runs.realizations)
+        return ExactFit.of(matrix, runs.inverse, runs.eta, runs.realizations).coefficients
 
-    @property
+    def _exact(self) -> ExactFit:
+        """Not kept, since it holds the inverse."""
+        return ExactFit(self.runs.inverse, self._coefficients, self.runs.realizations)
+
+    @cached_property
     def errors(self) -> Floats:
-        return self._exact.errors
+        return self._exact().errors
 
     def predict(self, at: Probe) -> Floats:
-        return at.covariance @ self._exact.coefficients
+        return at.covariance @ self._coefficients
 
     def slopes(self, at: Probe) -> Floats:
-        coefficients, pull = self._exact.coefficients, at.pull
+        coefficients, pull = self._coefficients, at.pull
         towards_runs = self.runs.combined(coefficients.T * (1 + pull.mean(axis=0)))
         by_row = ((pull @ coefficients).T / len(pull)).astype(at.features.dtype)
         return towards_runs - by_row @ at.features
 
     def serve(self, realizations: Ints, anchored: bool, directions: Probe) -> Served:
-        coefficients = np.array(
-            [self._exact.without(number, anchored).T for number in realizations]
-        )
+        exact = self._exact()
+        coefficients = np.array([exact.without(number, anchored).T for number in realizations])
         run_by_direction = directions.inner.T
 
         def linearize(rows: Ints, at: Probe) -> tuple[Floats, Floats]:
