@@ -152,7 +152,8 @@ def _written(
         notes += forecasts.sentences(file.name)
     results.write_table("backtest", tested, digits=4)
     if errors.is_model_wrong:
-        notes += backtest_sentence(tested, results.path(".backtest.csv").name)
+        sites = errors.table["site"].nunique()
+        notes += backtest_sentence(tested, sites, results.path(".backtest.csv").name)
     notes += errors.sentences()
     if not errors.is_empty:
         results.write_table("model_error", errors.table)

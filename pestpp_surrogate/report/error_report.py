@@ -121,14 +121,16 @@ def backtest_table(tested: BackTest, errors: ErrorReport) -> pd.DataFrame:
     return pd.concat(parts, names=["left out", "group"])
 
 
-def backtest_sentence(table: pd.DataFrame, file: str) -> list[str]:
-    """Of the group with the most values."""
+def backtest_sentence(table: pd.DataFrame, sites: int, file: str) -> list[str]:
+    """Of the group with the most values. A single site is left out in parts."""
     if table.empty:
         return []
     group = table["values"].groupby("group").sum().idxmax()
     parts = []
     for left_out, row in table.xs(group, level="group").iterrows():
         plain, corrected = (f"{row[key]:.3g}" for key in ("rmse", "rmse with model error"))
+        if left_out == "whole sites" and sites == 1:
+            left_out = "parts of the record"
         parts.append(
             f"{left_out}, it misses them by {plain} rms"
             + f", or {corrected} with its error" * (corrected != plain)

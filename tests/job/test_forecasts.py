@@ -57,6 +57,13 @@ def test_the_band_holds_the_rest_of_a_record_that_the_model_cannot_fit(tmp_path,
     assert pd.read_csv(folder / "case_kldnn.backtest.csv")["inside the 95% band"].min() > 0.7
 
 
+def test_the_back_test_of_a_single_well_speaks_of_no_sites(tmp_path):
+    record_cases.well(1).run(tmp_path, budget=40, surrogate="kernel")
+    page = (tmp_path / "case_kldnn.compare.html").read_text("utf-8")
+    assert "fitted without parts of the record" in page
+    assert "fitted without whole sites" not in page
+
+
 def test_held_back_values_never_reach_the_result_and_weights_as_stated_adds_nothing(tmp_path):
     record = record_cases.well(1)
     settings = {"budget": 40, "surrogate": "kernel"}
