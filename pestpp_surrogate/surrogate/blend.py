@@ -30,6 +30,8 @@ _LEAST_SHARE = 0.1
 _OLDER, _SHRINKAGE = 0.6, 0.1
 """The recent runs give the size of each term's error, but are fewer than the terms. So this share
 of the correlations comes from all runs, and the result is shrunk this far towards its diagonal."""
+_MOST_OPTIMISM = 4.0
+"""A few odd runs must not stop all progress."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,20 @@ class Blend:
         return np.hstack([patch.blend(lambda fit: fit.errors) for patch in self.patches])
 
     @cached_property
+    def optimism(self) -> float:
+        """By how much those errors understate the error on a new run, since most runs took part in
+        the localization (Efron, 1983)."""
+        recent, errors = self.runs.recent, self.errors
+        seen, unseen = recent & ~self.unseen, recent & self.unseen
+        if not (seen.any() and unseen.any()):
+            return 1.0
+        variance = np.mean(errors[recent] ** 2, axis=0).clip(1e-300)
+        log_size = np.log(np.mean(errors**2 / variance, axis=1).clip(1e-300)) / 2
+        return float(
+            np.exp(log_size[unseen].mean() - log_size[seen].mean()).clip(1, _MOST_OPTIMISM)
+        )
+
+    @cached_property
     def misses(self) -> Floats:
         """Held-out error in every transformed output, of the recent runs."""
         recent = self.runs.recent
@@ -85,12 +101,12 @@ class Blend:
     @cached_property
     def error_sd(self) -> Floats:
         """Of every transformed output, on a new run like the recent ones."""
-        return np.sqrt(np.mean(without_outliers(self.misses) ** 2, axis=0))
+        return self.optimism * np.sqrt(np.mean(without_outliers(self.misses) ** 2, axis=0))
 
     @cached_property
     def error_covariance(self) -> Floats:
         """E, in eta, on a new run like the recent ones: (terms, terms)."""
-        errors = without_outliers(self.errors[self.runs.recent])
+        errors = self.optimism * without_outliers(self.errors[self.runs.recent])
         scatter = errors.T @ errors / len(errors)
         sd = np.sqrt(scatter.diagonal()).clip(1e-150)
         shapes = self.errors / sd

@@ -85,7 +85,8 @@ class PatchRuns:
 
     @cached_property
     def _inverted(self) -> tuple[Floats, Spilled]:
-        gram, extra = self.gram, np.zeros(len(self.eta))
+        gram = self.gram
+        extra: Floats = np.zeros(len(self.eta))
         inverse = self.kernel.inverse(gram)
         if not self.recent.all():
             extra = outlier_nugget(inverse, self.eta * self.sd)
