@@ -135,7 +135,7 @@ def _span(observations: Observations, chosen: Mask) -> str:
 def expected_noise(observations: Observations, matched: Matched, otherwise: float | None) -> Floats:
     """Of each output: its `standard_deviation`, else the median of the data of its own series, else
     that of the data of its kind, else `otherwise` or NaN."""
-    stated, layout = observations["standard_deviation"], matched.kin.layout
+    stated, layout = observations["standard_deviation"], matched.related.layout
     of_data = pd.Series(matched.data.sd)
     found = pd.Series(np.where(stated > 0, stated, np.nan))
     for alike in (layout.series, layout.families):

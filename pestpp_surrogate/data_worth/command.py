@@ -13,7 +13,7 @@ from ..case.to_arrays import layout_of
 from ..cores import serial_algebra
 from ..errors import InputError, noted, some
 from ..files import write_text
-from ..forecasts.related_data import kinship_of
+from ..forecasts.related_data import related_data
 from ..inverse.layout import Layout
 from ..pest.control import ControlFile, forecast_names, read_control
 from ..pest.ensembles import read_ensemble
@@ -157,8 +157,8 @@ def _finished(control: ControlFile) -> tuple[Saved, list[str]]:
 def _matched(saved: Saved, layout: Layout) -> Matched:
     runs, data = saved.predictor.native_runs(), saved.data
     wide = runs.outputs[runs.is_prior] if runs.is_prior.sum() >= FEWEST_RUNS else runs.outputs
-    kin = kinship_of(layout, wide, np.isfinite(data.sd))
-    return Matched(saved.prior, runs, data, saved.measurements, saved.model_error, kin)
+    related = related_data(layout, wide, np.isfinite(data.sd))
+    return Matched(saved.prior, runs, data, saved.measurements, saved.model_error, related)
 
 
 def _offered(

@@ -7,9 +7,9 @@ import scipy.sparse
 
 from ..arrays import Floats, Ints, in_parts
 from ..forecasts.error import Measured, learn_forecast_error
-from ..forecasts.related_data import Kinship
+from ..forecasts.related_data import RelatedData
 from ..inverse.error.model_error import ModelError
-from ..inverse.error.residual_law import ErrorCovariance
+from ..inverse.error.residual_distribution import ErrorCovariance
 from ..inverse.problem import Data, Measurements
 from ..prior.latent import LatentPrior
 from ..surrogate.training import Runs
@@ -29,7 +29,7 @@ class Matched:
     data: Data
     measurements: Measurements
     error: ModelError
-    kin: Kinship
+    related: RelatedData
 
     @property
     def counted(self) -> Ints:
@@ -130,7 +130,7 @@ def _refitted(
 def _model_error(matched: Matched) -> ErrorCovariance:
     """Of all outputs, in the model's units; learned as that of the forecast ensemble is."""
     data, error, at = matched.data, matched.error, matched.measured
-    stated = data.model_error_variance * (matched.kin.nearest < 0)
+    stated = data.model_error_variance * (matched.related.nearest < 0)
     stated[at] = 0.0  # There it is part of the noise.
     found = ErrorCovariance.independent(stated)
     if not error.share:
@@ -139,7 +139,7 @@ def _model_error(matched: Matched) -> ErrorCovariance:
     learned = learn_forecast_error(
         matched.runs.outputs[matched.runs.recent],
         Measured(at, data.observed[at], data.error_sd[at], noise),
-        matched.kin,
+        matched.related,
         error.share,
     )
     return found + learned.learned * learned.scale.slope(learned.simulated) ** -2.0

@@ -23,7 +23,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ..arrays import Floats, Ints, in_parts
-from ..inverse.error.residual_law import ErrorCovariance
+from ..inverse.error.residual_distribution import ErrorCovariance
 
 _MOST_ROWS = 500
 """That are handled at once. For a larger set it is quicker to condition anew."""

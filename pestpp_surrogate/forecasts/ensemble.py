@@ -9,7 +9,7 @@ from ..arrays import Floats, Ints
 from ..inverse.error.model_error import ModelError
 from ..inverse.problem import Data
 from .error import Measured, keep_signs, learn_forecast_error
-from .related_data import kinship_of
+from .related_data import related_data
 from .table import ForecastEnsemble
 
 _ROWS = 200
@@ -53,7 +53,7 @@ def forecast_ensemble(
     runs, columns, weighted = posterior.outputs, wanted.columns, data.weighted
     most = _MOST_VALUES // max(runs[:, columns].size, 1)
     repeats = max(min(-(-_ROWS // len(runs)), most), least_repeats)
-    kin = kinship_of(data.layout, others, np.isfinite(data.sd))
+    related = related_data(data.layout, others, np.isfinite(data.sd))
     rng, plain = np.random.default_rng([seed, 9]), np.tile(runs[:, columns], (repeats, 1))
     rows = plain
     sd: Floats = np.zeros(len(data.sd))
@@ -61,13 +61,13 @@ def forecast_ensemble(
         counted = data.is_equality & ~np.isin(np.arange(len(weighted)), error.absent)
         at, noise = weighted[counted], error.noise(len(weighted)).take(counted)
         measured = Measured(at, data.observed[at], data.error_sd[at], noise)
-        learned = learn_forecast_error(runs, measured, kin, error.share)
+        learned = learn_forecast_error(runs, measured, related, error.share)
         rows, sd = (
             np.vstack([learned.added_to(runs, columns, rng) for _ in range(repeats)]),
             learned.sd,
         )
     # One variance for all is in the data's units, which other kinds of output need not share.
-    applies = (kin.nearest[columns] < 0) | (np.ptp(data.model_error_variance) > 0)
+    applies = (related.nearest[columns] < 0) | (np.ptp(data.model_error_variance) > 0)
     stated = np.sqrt(data.model_error_variance[columns]) * applies
     if stated.any():
         rows = rows + stated * rng.standard_normal(rows.shape)
@@ -80,7 +80,7 @@ def forecast_ensemble(
         runs=runs[:, columns],
         is_real=posterior.is_real,
         has_error=rows is not plain,
-        unsupported=list(dict.fromkeys(wanted.groups[kin.nearest[columns] >= 0])),
+        unsupported=list(dict.fromkeys(wanted.groups[related.nearest[columns] >= 0])),
     )
     return ensemble, sd
 

@@ -18,12 +18,12 @@ import scipy.stats
 
 from ..arrays import Floats, Ints, in_parts
 from ..inverse.error.cross_validation import cross_validate, folds_of
-from ..inverse.error.residual_law import ErrorCovariance
+from ..inverse.error.residual_distribution import ErrorCovariance
 from ..inverse.error.shapes import LEVEL, SWING, Shapes, shapes_of
 from ..inverse.error.sizes import ShapeSizes, fit_sizes
 from ..inverse.layout import Layout
 from ..inverse.linearization import Residuals
-from .related_data import Kinship
+from .related_data import RelatedData
 from .scale import ErrorScale, error_scale
 
 _MOST_FACTOR = 4.0
@@ -49,7 +49,7 @@ class ForecastError:
     learned: ErrorCovariance
     """Of all outputs."""
     noise: ErrorCovariance
-    trust: Floats
+    shrinkage: Floats
     """For each output, the share of a correction that held in the back-test."""
     simulated: Floats
     """The mean of the runs."""
@@ -81,7 +81,7 @@ class ForecastError:
             )
             errors = (errors - correction) * self._student(columns, rng.random(len(own)))
             errors += correction * (
-                1 - np.outer(1 - self.trust[columns], rng.uniform(0, 2, len(own)))
+                1 - np.outer(1 - self.shrinkage[columns], rng.uniform(0, 2, len(own)))
             )
             rows[part] = scale.backward(scale.forward(runs[part][:, columns]) + errors.T)
         return rows
@@ -94,10 +94,10 @@ class ForecastError:
 
 
 def learn_forecast_error(
-    runs: Floats, measured: Measured, kin: Kinship, share: float
+    runs: Floats, measured: Measured, related: RelatedData, share: float
 ) -> ForecastError:
     """From the posterior's `runs` of all outputs. Only this `share` of the variance is kept."""
-    data, layout = measured.columns, kin.layout
+    data, layout = measured.columns, related.layout
     mean = np.nansum(runs, axis=0) / np.sum(~np.isnan(runs), axis=0).clip(1)
     sound = measured.noise.variance < 2
     scale = error_scale(
@@ -117,15 +117,15 @@ def learn_forecast_error(
     some = layout.take(data).sample()
     sample, seen = residuals.take(some), shapes.at(data[some])
     sizes = fit_sizes(sample, seen, noise.take(some), layout)
-    learned = _everywhere(sizes, shapes, kin, data) * share
+    learned = _of_all_outputs(sizes, shapes, related, data) * share
     count, is_measured = layout.families.max() + 1, np.isin(layout.series, layout.series[data])
-    during, after = _trust(
+    during, after = _shrinkage(
         layout.take(data), learned.take(data) + noise, residuals.values / slope, slope, count
     )[:, layout.families]
     latest = np.full(count, -np.inf)
     np.fmax.at(latest, layout.families[data], layout.times[data])
     sites = _sites(layout, data)
-    sites[kin.nearest >= 0] = sites[kin.nearest[kin.nearest >= 0]]
+    sites[related.nearest >= 0] = sites[related.nearest[related.nearest >= 0]]
 
     # An output of another kind errs by the same share of its spread as the one that it follows.
     found = ForecastError(
@@ -133,14 +133,14 @@ def learn_forecast_error(
         scale,
         learned,
         noise,
-        trust=np.where(layout.times > latest[layout.families], after, during),
+        shrinkage=np.where(layout.times > latest[layout.families], after, during),
         simulated=mean,
         freedom=np.where(is_measured, np.inf, sites + 1.0),
     )
-    others = np.flatnonzero(kin.nearest >= 0)
-    relative = found.sd / kin.spread.clip(1e-300)
+    others = np.flatnonzero(related.nearest >= 0)
+    relative = found.sd / related.spread.clip(1e-300)
     size = scale.size.copy()
-    size[others] *= (relative[kin.nearest[others]] / relative[others]).clip(1e-300)
+    size[others] *= (relative[related.nearest[others]] / relative[others]).clip(1e-300)
     return replace(found, scale=ErrorScale(scale.width, size))
 
 
@@ -165,13 +165,15 @@ def _sites(layout: Layout, data: Ints) -> Ints:
     ]
 
 
-def _everywhere(sizes: ShapeSizes, shapes: Shapes, kin: Kinship, data: Ints) -> ErrorCovariance:
+def _of_all_outputs(
+    sizes: ShapeSizes, shapes: Shapes, related: RelatedData, data: Ints
+) -> ErrorCovariance:
     """Q of all outputs, from the sizes that the data show."""
-    families, series = kin.layout.families, kin.layout.series
-    logs, others = sizes.shapes.copy(), kin.nearest >= 0
-    logs[families[others]] = logs[families[kin.nearest[others]]]
+    families, series = related.layout.families, related.layout.series
+    logs, others = sizes.shapes.copy(), related.nearest >= 0
+    logs[families[others]] = logs[families[related.nearest[others]]]
     # A fit to one site takes up its level and its swing unseen, so they count as the whole error.
-    alone = np.unique(families[data][_sites(kin.layout, data)[data] == 1])
+    alone = np.unique(families[data][_sites(related.layout, data)[data] == 1])
     totals = np.log(
         np.bincount(families[data], sizes.covariance(shapes).variance[data])[alone]
         / np.bincount(families[data])[alone]
@@ -186,7 +188,7 @@ def _everywhere(sizes: ShapeSizes, shapes: Shapes, kin: Kinship, data: Ints) -> 
     return learned + ErrorCovariance(np.zeros(len(series)), unseen)
 
 
-def _trust(
+def _shrinkage(
     layout: Layout, known: ErrorCovariance, misses: Floats, slope: Floats, families: int
 ) -> Floats:
     """For each family, the slope of left-out `misses` on the corrections that the rest give, in the

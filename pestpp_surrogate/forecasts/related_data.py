@@ -1,4 +1,4 @@
-"""Finds which data speak for a forecast that its names and groups tie to none."""
+"""Finds the data that are related to a forecast whose name and group tie it to none."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ _LEAST_CORRELATION, _MOST_SPREAD_RATIO = 0.5, 10.0
 
 
 @dataclass(frozen=True)
-class Kinship:
+class RelatedData:
     layout: Layout
     """In which each forecast of a measured kind belongs to the family of those data."""
     nearest: Ints
@@ -24,35 +24,35 @@ class Kinship:
     """Of each output, over the runs."""
 
 
-def kinship_of(layout: Layout, runs: Floats, is_data: Mask) -> Kinship:
+def related_data(layout: Layout, runs: Floats, is_data: Mask) -> RelatedData:
     """A site with no data is of the same kind as the observation that it follows best in the
     `runs`, if both have a time or a place, and their values and spreads are alike."""
     families, nearest = layout.families.copy(), np.full(len(is_data), -1)
     spread = scipy.stats.iqr(runs, axis=0, scale="normal")
     spread = np.where(spread > 0, spread, runs.std(axis=0))
     middle, data = np.median(runs, axis=0), evenly(np.flatnonzero(is_data), _MOST_DATA)
-    strangers = np.flatnonzero(~np.isin(families, families[is_data]))
-    strangers = strangers[np.argsort(-spread[strangers], kind="stable")]
-    _, first, site = np.unique(layout.series[strangers], return_index=True, return_inverse=True)
-    liveliest, of_data = strangers[first], _unit_ranks(runs[:, data])
+    unmeasured = np.flatnonzero(~np.isin(families, families[is_data]))
+    unmeasured = unmeasured[np.argsort(-spread[unmeasured], kind="stable")]
+    _, first, site = np.unique(layout.series[unmeasured], return_index=True, return_inverse=True)
+    most_variable, of_data = unmeasured[first], _unit_ranks(runs[:, data])
 
     followed, is_alike = np.zeros(len(first), int), np.zeros(len(first), bool)
     for part in in_parts(len(first), 2000):
-        correlation = np.abs(_unit_ranks(runs[:, liveliest[part]]).T @ of_data)
+        correlation = np.abs(_unit_ranks(runs[:, most_variable[part]]).T @ of_data)
         followed[part] = data[correlation.argmax(axis=1)]
         is_alike[part] = correlation.max(axis=1) > _LEAST_CORRELATION
-    ratio = spread[liveliest] / spread[followed].clip(1e-300)
+    ratio = spread[most_variable] / spread[followed].clip(1e-300)
     is_alike &= (ratio < _MOST_SPREAD_RATIO) & (ratio > 1 / _MOST_SPREAD_RATIO)
     is_placed = np.isfinite(layout.times) | np.isfinite(layout.places).all(axis=1)
-    is_alike &= is_placed[liveliest] & is_placed[followed]
+    is_alike &= is_placed[most_variable] & is_placed[followed]
     for family in np.unique(families[followed]):
         own = is_data & (layout.families == family)
         low, high = (middle - 2 * spread)[own].min(), (middle + 2 * spread)[own].max()
-        is_near = np.abs(middle[liveliest] - (low + high) / 2) < 1.5 * (high - low)
+        is_near = np.abs(middle[most_variable] - (low + high) / 2) < 1.5 * (high - low)
         is_alike &= is_near | (layout.families[followed] != family)
-    families[strangers] = np.where(is_alike[site], families[followed][site], families[strangers])
-    nearest[strangers] = np.where(is_alike[site], -1, followed[site])
-    return Kinship(replace(layout, families=families), nearest, spread)
+    families[unmeasured] = np.where(is_alike[site], families[followed][site], families[unmeasured])
+    nearest[unmeasured] = np.where(is_alike[site], -1, followed[site])
+    return RelatedData(replace(layout, families=families), nearest, spread)
 
 
 def _unit_ranks(runs: Floats) -> Floats:

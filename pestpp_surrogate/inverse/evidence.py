@@ -9,7 +9,7 @@ from ..surrogate.blend import Blend
 from ..surrogate.training import Validation
 from .diagnostics import unexplained_share
 from .error.cross_validation import Misses, cross_validate, folds_of
-from .error.residual_law import ResidualDistribution
+from .error.residual_distribution import ResidualDistribution
 from .interface import Delivery, Method, Resampled
 from .linearization import Residuals, linearize
 from .problem import Problem

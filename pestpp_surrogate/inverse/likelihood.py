@@ -9,7 +9,7 @@ import scipy.linalg
 from ..arrays import Floats, Ints, Mask
 from ..prior.expansion import Expansion
 from ..surrogate.transforms import Transforms
-from .error.residual_law import ErrorCovariance
+from .error.residual_distribution import ErrorCovariance
 
 MISSING_MISFIT = 9.0
 """A run that leaves a measured well dry misses it by 3 sd. It then loses to a run that fits, but

@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from ..arrays import Floats, Ints, Mask, in_parts
 from .error.model_error import ModelError
-from .error.residual_law import ErrorCovariance
+from .error.residual_distribution import ErrorCovariance
 from .linearization import Linearization
 from .problem import Draws, OwnBounds, Problem
 

@@ -19,7 +19,7 @@ from ..prior.expansion import principal_axes
 from ..prior.latent import LatentPrior
 from ..surrogate.blend import Blend
 from ..surrogate.localization import held_out_of_basis
-from .error.residual_law import ErrorCovariance, ResidualDistribution
+from .error.residual_distribution import ErrorCovariance, ResidualDistribution
 from .likelihood import Likelihood
 
 _MOST_RUNS = 100

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.stats
 
 from ..arrays import Floats
-from .error.residual_law import ResidualDistribution
+from .error.residual_distribution import ResidualDistribution
 from .problem import Draws, Problem
 
 

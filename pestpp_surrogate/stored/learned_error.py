@@ -4,7 +4,7 @@ import scipy.sparse
 
 from ..inverse.error.model_error import ModelError
 from ..inverse.error.outliers import Outliers
-from ..inverse.error.residual_law import ErrorCovariance
+from ..inverse.error.residual_distribution import ErrorCovariance
 from ..inverse.error.sizes import ShapeSizes
 from .tree import Tree
 

@@ -9,7 +9,10 @@ import scipy.stats
 from arrays_only import KERNEL, real_outputs, standard
 
 from pestpp_surrogate.inverse.error.cross_validation import cross_validate, folds_of
-from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualDistribution
+from pestpp_surrogate.inverse.error.residual_distribution import (
+    ErrorCovariance,
+    ResidualDistribution,
+)
 from pestpp_surrogate.inverse.error.shapes import shapes_of
 from pestpp_surrogate.inverse.layout import Layout
 from pestpp_surrogate.inverse.linearization import Residuals

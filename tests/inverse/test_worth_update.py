@@ -13,7 +13,7 @@ from pestpp_surrogate.data_worth import update
 from pestpp_surrogate.data_worth.known_parameters import Explained
 from pestpp_surrogate.data_worth.site_selection import best_set
 from pestpp_surrogate.data_worth.update import Conditioned, Joint
-from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance
+from pestpp_surrogate.inverse.error.residual_distribution import ErrorCovariance
 from pestpp_surrogate.prior.latent import from_ensemble, from_gaussian
 
 

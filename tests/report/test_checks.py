@@ -9,7 +9,10 @@ from toy import Toy
 
 from pestpp_surrogate.inverse import minimize
 from pestpp_surrogate.inverse.auto import exact
-from pestpp_surrogate.inverse.error.residual_law import ErrorCovariance, ResidualDistribution
+from pestpp_surrogate.inverse.error.residual_distribution import (
+    ErrorCovariance,
+    ResidualDistribution,
+)
 from pestpp_surrogate.inverse.spread import lost_to_the_fit
 
 

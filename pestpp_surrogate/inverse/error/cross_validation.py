@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Floats, Mask
 from ..layout import Layout
 from ..linearization import Residuals
-from .residual_law import ErrorCovariance
+from .residual_distribution import ErrorCovariance
 
 _FOLDS = 4
 

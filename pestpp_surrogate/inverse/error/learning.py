@@ -25,7 +25,7 @@ from ..problem import Data
 from .cross_validation import cross_validate, folds_of
 from .model_error import ModelError
 from .outliers import Outliers, find_outliers
-from .residual_law import ErrorCovariance, ResidualDistribution
+from .residual_distribution import ErrorCovariance, ResidualDistribution
 from .shapes import shapes_of
 from .sizes import ShapeSizes, fit_sizes
 

@@ -8,7 +8,7 @@ from ...arrays import Floats, Ints
 from ..likelihood import Likelihood
 from ..problem import Data, Draws, Problem
 from .outliers import Outliers
-from .residual_law import ErrorCovariance
+from .residual_distribution import ErrorCovariance
 from .sizes import ShapeSizes
 
 

@@ -13,7 +13,7 @@ import scipy.sparse
 import scipy.stats
 
 from ...arrays import Floats, Ints
-from .residual_law import ErrorCovariance, ResidualDistribution
+from .residual_distribution import ErrorCovariance, ResidualDistribution
 
 _FALSE_ALARM = 0.005
 """The chance that sound data have any observation, or any site, taken for an outlier."""

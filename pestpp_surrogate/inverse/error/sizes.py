@@ -16,7 +16,7 @@ import scipy.sparse
 from ...arrays import Floats, Ints
 from ..layout import Layout
 from ..linearization import Residuals
-from .residual_law import ErrorCovariance
+from .residual_distribution import ErrorCovariance
 from .shapes import COUNT, Shapes
 
 _DRAWS, _MOST_STEPS = 64, 8

@@ -6,7 +6,7 @@ import scipy.sparse
 from ...arrays import Floats, Ints
 from ...inverse.error.model_error import ModelError
 from ...inverse.error.outliers import Outliers
-from ...inverse.error.residual_law import ErrorCovariance
+from ...inverse.error.residual_distribution import ErrorCovariance
 from ..tree import Tree
 
 
