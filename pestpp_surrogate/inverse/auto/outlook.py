@@ -10,6 +10,7 @@ from .budget import PASS_GAIN, Outlook, Sizes
 from .exact import needs_global_search
 from .losses import plain_misfit
 from .step import Stepper
+from .trust import new_draw_ratio
 
 
 def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outlook:
@@ -22,7 +23,7 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     # Against the noise itself: a learned error must not excuse the surrogate that it rests on.
     data = stepper.terms(replace(plain, likelihood=replace(plain.likelihood, error=None)))
     errors = np.linalg.eigvalsh(data.matrix @ surrogate.error_covariance @ data.matrix.T).clip(0)
-    factor = max(stepper.damping, 1.0)
+    factor = new_draw_ratio(stepper)
     signal = np.linalg.svd(surrogate.eta @ data.matrix.T, compute_uv=False) ** 2
     informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
     first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions

@@ -1,5 +1,5 @@
 """The trust ratio: the surrogate's real error over the one that it expected. As in a trust-region
-method (Conn and others, 2000), it damps the next steps. It also scales the errors of the plan."""
+method (Conn and others, 2000), it damps the next steps."""
 
 from dataclasses import replace
 
@@ -20,9 +20,10 @@ _PROBES = 5
 """New draws at which the kernel is asked for its error."""
 
 
-def first_trust_ratio(stepper: Stepper) -> float:
-    """Before any step has been run: the error that the kernel expects of a new draw, over the
-    held-out error. A smoother's runs predict each other far better than they do a new draw."""
+def new_draw_ratio(stepper: Stepper) -> float:
+    """The error that the kernel expects of a new draw, over the held-out error. Corrected runs, and
+    those of a smoother, predict each other far better than they do a new draw. It is the trust
+    ratio until a step has been run."""
     problem = stepper.problem
     data = stepper.terms(stepper.error.plain_draw(problem))
     draws = problem.prior.latent(problem.prior_values(problem.in_order_of_use(10**6, _PROBES)))
