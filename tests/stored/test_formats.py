@@ -16,8 +16,8 @@ from pestpp_surrogate import InputError, Surrogate, files
 
 TESTS = Path(__file__).parents[1]
 STORED = TESTS / "format_1"
-VERSIONS = range(1, files.FORMAT_VERSION)
-MANY_PARAMETERS = ["format_3_many_parameters"]
+VERSIONS = range(1, files.FORMAT_VERSION + 1)
+MANY_PARAMETERS = ["format_3_many_parameters", "format_4_many_parameters"]
 
 
 def expected(version, name):
@@ -31,26 +31,34 @@ def test_a_finished_store_resumes_and_continues(tmp_path, version):
     case = shutil.copytree(TESTS / f"format_{version}" / "case", tmp_path / "case") / "case.pst"
     result = pestpp_surrogate.run(case)
     counts = result.runs["spent"], result.runs["failed"], result.runs["launched_now"]
-    assert counts == (24, 2 if version < 3 else 1, 0)
+    spent = 24 if version < 4 else 22  # That job ended early.
+    assert counts == (spent, 2 if version < 3 else 1, 0)
     np.testing.assert_allclose(frame(result.parameters), expected(version, "par"), rtol=1e-9)
     more = pestpp_surrogate.run(case, budget=44)
-    assert 0 < more.runs["launched_now"] == more.runs["spent"] - 24
+    assert 0 < more.runs["launched_now"] == more.runs["spent"] - spent
     assert frame(more.observations)["head"].mean() == pytest.approx(1.1, abs=0.06)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["format_1_interrupted", "format_2/interrupted", "format_3/interrupted"]
+    "name",
+    [
+        "format_1_interrupted",
+        "format_2/interrupted",
+        "format_3/interrupted",
+        "format_4/interrupted",
+    ],
 )
 def test_a_job_killed_within_an_iteration_loses_no_run_and_repeats_none(tmp_path, name):
     folder = shutil.copytree(TESTS / name, tmp_path / "case")
     runs = folder / "case_kldnn.store" / "runs"
     before = {path.name: path.read_bytes() for path in runs.iterdir()}
     result = pestpp_surrogate.run(folder / "case.pst")
-    assert 0 < result.runs["launched_now"] == 24 - len(before)
+    spent = 22 if name.startswith("format_4") else 24
+    assert 0 < result.runs["launched_now"] == spent - len(before)
     after = {path.name: path.read_bytes() for path in runs.iterdir()}
     assert before.items() <= after.items()
-    assert len({name.partition("-")[0] for name in after}) == 24
+    assert len({name.partition("-")[0] for name in after}) == spent
     assert len(list((folder / "case_kldnn.store" / "rounds").iterdir())) == 1
     assert frame(result.observations)["head"].mean() == pytest.approx(1.1, abs=0.06)
 
