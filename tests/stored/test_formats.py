@@ -35,7 +35,8 @@ def test_a_finished_store_resumes_and_continues(tmp_path, version):
     assert counts == (spent, 2 if version < 3 else 1, 0)
     np.testing.assert_allclose(frame(result.parameters), expected(version, "par"), rtol=1e-9)
     more = pestpp_surrogate.run(case, budget=44)
-    assert 0 < more.runs["launched_now"] == more.runs["spent"] - spent
+    assert more.runs["launched_now"] == more.runs["spent"] - spent
+    assert (more.runs["launched_now"] > 0) == (spent == 24)
     assert frame(more.observations)["head"].mean() == pytest.approx(1.1, abs=0.06)
 
 

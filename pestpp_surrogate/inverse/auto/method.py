@@ -26,7 +26,7 @@ from .outlook import outlook_of
 from .passes import minimized
 from .roster import Choice, Roster
 from .step import Stepper
-from .trust import new_draw_ratio, with_trust_ratio
+from .trust import damping_of, with_trust_ratio
 
 log = logging.getLogger(__name__)
 _RESAMPLED = 200
@@ -55,10 +55,10 @@ class Auto:
         now = replace(now, problem=_given_failures(now.problem, now.history))
         problem, history, is_exact = now.problem, now.history, exact.applies(now.problem)
         stepper = self.prepare(problem, _training_runs(problem, history), now.last, rng)
-        stepper = replace(stepper, damping=now.state.damping or new_draw_ratio(stepper))
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
         plan = plan_runs(Sizes.of(now.resources), now.resources.available, len(history), outlook)
 
+        stepper = replace(stepper, damping=damping_of(now, outlook))
         choose = exact.sampled if is_exact else minimized
         choice = choose(now, plan, outlook, stepper, map_failures(problem.geometry, history))
         first = replace(plan.steps[0], runs=choice.roster.runs)

@@ -6,11 +6,14 @@ import numpy as np
 
 from ..diagnostics import unexplained_share
 from ..interface import Situation
+from ..likelihood import Terms
 from .budget import PASS_GAIN, Outlook, Sizes
 from .exact import needs_global_search
 from .losses import plain_misfit
 from .step import Stepper
-from .trust import new_draw_ratio
+
+_PROBES = 5
+"""New draws at which the kernel is asked for its error."""
 
 
 def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outlook:
@@ -23,7 +26,7 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     # Against the noise itself: a learned error must not excuse the surrogate that it rests on.
     data = stepper.terms(replace(plain, likelihood=replace(plain.likelihood, error=None)))
     errors = np.linalg.eigvalsh(data.matrix @ surrogate.error_covariance @ data.matrix.T).clip(0)
-    factor = new_draw_ratio(stepper)
+    factor = max(_new_draw_error(stepper, data) / max(errors.sum(), 1e-300), 1.0)
     signal = np.linalg.svd(surrogate.eta @ data.matrix.T, compute_uv=False) ** 2
     informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
     first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions
@@ -52,6 +55,14 @@ def misfit_weight_of(now: Situation, stepper: Stepper, outlook: Outlook) -> floa
     runs = [at.run for at in state.positions.values()] or state.best or range(len(history))
     misfit = float(np.median(plain_misfit(problem, stepper.error, history, runs)))
     return max(min(1 / share, misfit / len(problem.data.weighted)), 1.0)
+
+
+def _new_draw_error(stepper: Stepper, data: Terms) -> float:
+    """The misfit that the surrogate is expected to add at a new draw. Corrected runs, and those of
+    a smoother, predict each other far better than they do one."""
+    problem = stepper.problem
+    draws = problem.prior_values(problem.in_order_of_use(10**6, _PROBES))
+    return float(np.median(stepper.expected_error(problem.prior.latent(draws), data)))
 
 
 def _must_look_further(now: Situation, can_correct: bool) -> bool:

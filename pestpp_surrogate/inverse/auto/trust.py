@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..interface import Outcome, Round, State
+from ..interface import Outcome, Round, Situation, State
 from ..problem import Problem
-from .step import Stepper
+from .budget import Outlook
 
 DAMPING_GROWTH = 4.0
 """The factor on the damping after a step that failed. It halves the next."""
@@ -16,20 +16,13 @@ MOST_FIRST_RATIO = 100.0
 errors were up to 30 times those expected."""
 _LEAST_DAMPING = 0.3
 """One iteration with a small error by chance must not make the next steps too long."""
-_PROBES = 5
-"""New draws at which the kernel is asked for its error."""
 
 
-def new_draw_ratio(stepper: Stepper) -> float:
-    """The error that the kernel expects of a new draw, over the held-out error. Corrected runs, and
-    those of a smoother, predict each other far better than they do a new draw. It is the trust
-    ratio until a step has been run."""
-    problem = stepper.problem
-    data = stepper.terms(stepper.error.plain_draw(problem))
-    draws = problem.prior.latent(problem.prior_values(problem.in_order_of_use(10**6, _PROBES)))
-    held_out = np.vdot(data.matrix.T @ data.matrix, stepper.surrogate.error_covariance)
-    expected = np.median(stepper.expected_error(draws, data))
-    return float(np.clip(expected / max(float(held_out), 1e-300), 1.0, MOST_FIRST_RATIO))
+def damping_of(now: Situation, outlook: Outlook) -> float:
+    """Until a step of ours has run, it is one, or more if the surrogate rests on another tool's
+    runs."""
+    is_foreign = not all(run.is_prior for run in now.history.runs)
+    return now.state.damping or float(np.clip(outlook.error * is_foreign, 1.0, MOST_FIRST_RATIO))
 
 
 def with_trust_ratio(problem: Problem, state: State, made: Round, outcome: Outcome) -> State:
