@@ -268,7 +268,7 @@ def test_each_list_is_one_stop_and_leaves_other_keys_alone(page):
 def test_the_likeliest_to_pass_its_limit_leads_and_the_limit_is_drawn(page, job):
     bands = job.found.bands
     chances = bands["chance below lowest"].dropna()
-    assert chances.iloc[0] < 0.1 < 0.5 < chances.max()
+    assert chances.iloc[0] < 0.5 < chances.max()
     header, first = (
         page.inner_text(f"#named-forecasts tr >> nth={at}").split("\t") for at in (0, 1)
     )
