@@ -49,7 +49,7 @@ def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) ->
     supported = has_run | proposal.is_correction
     fits_poorly = ~is_lost & are_outliers(loss, loss[supported] if supported.any() else loss)
     if has_run.any() and proposal.is_correction[has_run].mean() > 0.5:
-        fits_poorly |= _far_from_the_noise(problem, proposal, state, ~has_run & ~is_lost)
+        fits_poorly |= _far_from_the_noise(problem, proposal, ~has_run & ~is_lost)
     state = replace(
         state,
         positions=positions,
@@ -60,12 +60,12 @@ def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) ->
     return Decision(state, replace(chosen, left_out=numbers[fits_poorly]))
 
 
-def _far_from_the_noise(problem: Problem, proposal: Proposal, state: State, untried: Mask) -> Mask:
+def _far_from_the_noise(problem: Problem, proposal: Proposal, untried: Mask) -> Mask:
     """Those of the `untried` whose kind of step, first or correction, needs another pass. Each kind
     is judged as a whole: the few that promise better owe it to chance."""
     is_far = np.zeros_like(untried)
     for rows in (untried & proposal.is_correction, untried & ~proposal.is_correction):
         if rows.any():
             error = float(np.median(proposal.expected_error[rows])) / problem.directions
-            is_far[rows] = falls_short(1, Outlook(error=error * max(state.damping or 1.0, 1.0)))
+            is_far[rows] = falls_short(1, Outlook(error=error))
     return is_far

@@ -27,6 +27,8 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     data = stepper.terms(replace(plain, likelihood=replace(plain.likelihood, error=None)))
     errors = np.linalg.eigvalsh(data.matrix @ surrogate.error_covariance @ data.matrix.T).clip(0)
     factor = max(_new_draw_error(stepper, data) / max(errors.sum(), 1e-300), 1.0)
+    # Training runs are new draws themselves, so their held-out errors need no such factor.
+    factor = 1.0 if state.best and not state.positions else factor
     signal = np.linalg.svd(surrogate.eta @ data.matrix.T, compute_uv=False) ** 2
     informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
     first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions
