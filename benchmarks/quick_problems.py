@@ -266,6 +266,27 @@ def flawed(seed: int) -> Twin:
     return replace(pumping(seed + 2000, storage_error=(0.4, 2.5)[seed % 2]), can_fit=False)
 
 
+def key_site(seed: int) -> Twin:
+    """A flawed model, with one well that counts 100 times as much in phi."""
+    twin = flawed(seed + 100)
+    table = twin.observations
+    is_key = table.index.str.startswith(table.index[0].rpartition("_")[0] + "_")
+    return replace(twin, observations=table.assign(weight=table["weight"] * (1 + 9 * is_key)))
+
+
+def dry_wells(seed: int) -> Twin:
+    """A head below the lowest one that was measured is written as -888."""
+    twin = pumping(seed + 9000)
+    count, table = len(twin.observations), twin.observations
+    bottom = table["obsval"].min() - 5 * table["standard_deviation"].max()
+
+    def simulate(ln_k: Floats) -> Floats:
+        heads = twin.simulate(ln_k)
+        return np.r_[np.where(heads[:count] < bottom, -888.0, heads[:count]), heads[count:]]
+
+    return replace(twin, simulate=simulate, can_fit=False)
+
+
 def dirty(seed: int) -> Twin:
     """Four blunders, and one well surveyed wrongly."""
     twin, rng = pumping(seed + 3000), np.random.default_rng([seed, 4])
@@ -342,6 +363,6 @@ KINDS = {
     kind.__name__: kind
     for kind in (
         *(pumping, flawed, dirty, tracer, facies, pilot_points),
-        *(balanced, group_weights, zones, independent, reused),
+        *(balanced, group_weights, zones, independent, reused, key_site, dry_wells),
     )
 }

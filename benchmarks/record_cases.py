@@ -97,6 +97,21 @@ def river(seed: int) -> Record:
     return Record(bounds, _table(names, measured, 0.05 * measured + 0.03, days < 500), simulate)
 
 
+def spring(seed: int) -> Record:
+    """Weekly flow, which stops in dry spells. The real one has a slow second store."""
+    rng, weeks = np.random.default_rng([seed, 14]), np.arange(400)
+    gauged, fallen = _rain(rng, len(weeks))
+    level = 0.7 * _store(fallen, 5) + 0.3 * _store(fallen, 40)
+    measured = 3 * (level - 2.1).clip(0) * rng.lognormal(0, 0.05, len(weeks))
+
+    def simulate(gain: float, sill: float, memory: float) -> Floats:
+        return gain * (_store(gauged, memory) - sill).clip(0)
+
+    bounds = {"gain": (0.5, 10), "sill": (1, 4), "memory": (1, 30.0)}
+    names = [f"flow_t{week}" for week in weeks]
+    return Record(bounds, _table(names, measured, 0.05 * measured + 0.05, weeks < 250), simulate)
+
+
 def well(seed: int) -> Record:
     """Weekly heads. The real aquifer has a drain and a slow second store; the model has neither."""
     rng, weeks = np.random.default_rng([seed, 12]), np.arange(600)
@@ -131,4 +146,4 @@ def pumping_test(seed: int) -> Record:
     return Record(bounds, table.assign(x=radius, y=0.0), simulate)
 
 
-KINDS = {kind.__name__: kind for kind in (river, well, pumping_test)}
+KINDS = {kind.__name__: kind for kind in (river, spring, well, pumping_test)}

@@ -167,7 +167,9 @@ def main(
     tested, baseline = code.results(jobs), Code.of(against, settings).results(jobs)
     if store and code.stored:
         STORED.mkdir(exist_ok=True)
-        tested.to_csv(code.stored, float_format="%.7g", lineterminator="\n")
+        tested.filter(regex="^(?!check )").to_csv(
+            code.stored, float_format="%.7g", lineterminator="\n"
+        )
     print(f"{len(jobs)} jobs.\n\n{levels(tested)}\n")
     print(f"Less those of {against}, with standard errors:\n\n{differences(tested, baseline)}\n")
     print(f"Scored code: {verdicts(tested)}\n{against}: {verdicts(baseline)}")

@@ -63,10 +63,13 @@ KINDS: dict[str, Kind] = {
     "pilot_points": Kind(quick_problems.pilot_points, "pilot_points"),
     **{name: Kind(make, "records", 2) for name, make in record_cases.KINDS.items()},
     **{name: Kind(make, "known", 1) for name, make in small_problems.KINDS.items()},
-    **{name: Kind(_FIELDS[name], "set-ups", 2, (150,)) for name in ("balanced", "zones")},
+    **{
+        name: Kind(_FIELDS[name], "set-ups", 2, (150,))
+        for name in ("balanced", "zones", "key_site")
+    },
     **{
         name: Kind(_FIELDS[name], "set-ups", 2, (60,))
-        for name in ("independent", "reused", "group_weights")
+        for name in ("independent", "reused", "group_weights", "dry_wells")
     },
     "small_prior": _handicapped(lambda n: _with_prior(pumping(n), 30), complete_prior=False),
     "narrow_prior": _handicapped(lambda n: _with_prior(pumping(n), factor=1 / 3)),
@@ -106,4 +109,5 @@ def measure(job: Job, settings: dict[str, Any]) -> dict[str, Any]:
         "real": len(result.observations._df),
         "seconds": seconds,
         "failing checks": " ".join(failing),
+        **{f"check {name}": value for name, value in result.checks["value"].items()},
     }

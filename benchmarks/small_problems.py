@@ -52,4 +52,14 @@ def failing(seed: int) -> Twin:
     return _twin(seed, lambda a, b: [np.where(a < 0.6, a + b, np.nan), b**3], [0.3, 0.4], 0.3)
 
 
-KINDS = {kind.__name__: kind for kind in (two_solutions, ridge, threshold, at_a_bound, failing)}
+def never_arrives(seed: int) -> Twin:
+    """A travel time, which most of the prior gives as a flag."""
+    return _twin(
+        seed, lambda a, b: [a, np.where(b < 0.6, 9999.0, 2 / b.clip(0.6))], [0.5, 1.1], 0.2
+    )
+
+
+KINDS = {
+    kind.__name__: kind
+    for kind in (two_solutions, ridge, threshold, at_a_bound, failing, never_arrives)
+}

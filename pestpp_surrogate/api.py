@@ -14,7 +14,8 @@ from .case.reading import Sources, load_case
 from .data_worth.command import Question, assess_worth
 from .data_worth.table import Worth
 from .errors import InputError
-from .forecasts.table import ForecastEnsemble, forecasts_text
+from .forecasts.table import ForecastEnsemble
+from .forecasts.text import forecasts_text
 from .job.history_match import run_job
 from .job.maps import Maps, check_setting, make_maps, maps_after_job
 from .job.opt_setup import OptProblem, write_opt_setup
@@ -110,10 +111,14 @@ def run(
     batch: int | None = None,
     verify: int | None = None,
     reuse: bool | str | os.PathLike[str] | None = None,
+    start_from: str | os.PathLike[str] | None = None,
     limits: dict[str, dict[str, float]] | None = None,
     arrays: list[str] | None = None,
     validation: list[str] | None = None,
     missing_values: list[float] | None = None,
+    usual_flags: bool | None = None,
+    missing_means: dict[str, str] | None = None,
+    observations: dict[str, dict[str, Any]] | None = None,
     measurements: dict[str, dict[str, float]] | None = None,
     model_error_variance: float | dict[str, float] | None = None,
     weights_as_stated: bool | None = None,
@@ -138,45 +143,37 @@ def run(
 ) -> Result:
     """Runs the main job. A setting that is None has its value in `CASE_kldnn.toml`, or its default.
 
-    Args:
-        pst: The control file, or a `pyemu.Pst` as it stands in memory.
-        prior: Takes the place of `ies_par_en`.
-        model: Takes the place of the commands, templates and instructions. It gets the model's
-            parameter values by name, and returns the outputs by name or in control-file order.
-        path: For a `pyemu.Pst`, the path that names the case and its folder. Default: its filename.
-        budget: The most model runs, stored ones included. Default: that of pestpp-ies.
-        method: "auto", or the paper's "paper", "gaussian" or "de".
-        surrogate: "auto", "networks" or "kernel".
-        reals: Posterior realizations. Default: planned from the budget.
-        seed: Default: the control file's `random_seed`.
-        batch: Plan iterations to fill this many workers.
-        verify: Up to this many more runs, of realizations that lack real output.
-        reuse: Also train on the output of pestpp-ies; or its folder.
-        limits: A `lowest` value, a `highest` or both, by forecast or group.
-        arrays: MODFLOW 6 input arrays to map at the end, by variable or file; see `maps`.
-        validation: Zero-weight observations or groups whose `obsval` was measured.
-        missing_values: Numbers that stand for a dry cell or a gap.
-        measurements: The `value` and `sd` of parameters that were measured directly.
-        model_error_variance: Added to that of the noise; for all, or by observation or group.
-        weights_as_stated: Take 1 / weight as the noise, and estimate no model error.
-        transforms: "log", "sqrt" or "none" inside the surrogate, by observation or group.
-        complete_prior: Add the directions that a small prior ensemble lacks.
-        transform_prior: Follow each parameter's prior where it is not Gaussian.
-        supplied_only: Keep to the prior's own realizations and their names.
-        paper: The sizes of the surrogate of the paper's methods.
-        workers: Parallel runs on this machine. Default: one per core.
-        model_changed: "stop", "keep" or "restart", if model files have changed since stored runs.
-        give_up_after: Stop if this many first runs fail.
-        ignore: Files and folders that are neither copied to workers nor watched.
-        share: Those that the workers' copies link to.
-        scratch: The folder for those copies.
-        port: Be a master for PEST++ agents.
-        listen: The one address at which a master listens.
-        allow: The networks whose agents may connect.
-        scheduler: Run the model on this Dask cluster.
-        sweep: Run the model through this pestpp-swp command, or "wait".
-        cluster: The `kind`, `jobs` and `options` of workers to submit to a batch system.
-        **settings: Any other key of the settings file. An unknown one is refused, with a hint.
+    Args: pst: The control file, or a `pyemu.Pst` as it stands in memory. prior: Takes the place of
+    `ies_par_en`. model: Takes the place of the commands, templates and instructions. It gets the
+    model's parameter values by name, and returns the outputs by name or in control-file order.
+    path: For a `pyemu.Pst`, the path that names the case and its folder. Default: its filename.
+    budget: The most model runs, stored ones included. Default: that of pestpp-ies. method: "auto",
+    or the paper's "paper", "gaussian" or "de". surrogate: "auto", "networks" or "kernel". reals:
+    Posterior realizations. Default: planned from the budget. seed: Default: the control file's
+    `random_seed`. batch: Plan iterations to fill this many workers. verify: Up to this many more
+    runs, of realizations that lack real output. reuse: Also train on the output of pestpp-ies; or
+    its folder. start_from: The control file of an earlier form of the model, whose job this one
+    goes on from. limits: A `lowest` value, a `highest` or both, by forecast or group. arrays:
+    MODFLOW 6 input arrays to map at the end, by variable or file; see `maps`. validation:
+    Zero-weight observations or groups whose `obsval` was measured. missing_values: Numbers that
+    stand for a dry cell or a gap. usual_flags: Whether -999, 1e30 and the like do so too.
+    missing_means: "below" (dry) or "above" (never arrives), by observation or group. observations:
+    The `kind`, `site`, `time`, `x` or `y`, by observation or group. measurements: The `value` and
+    `sd` of parameters that were measured directly. model_error_variance: Added to that of the
+    noise; for all, or by observation or group. weights_as_stated: Take 1 / weight as the noise, and
+    estimate no model error. transforms: "log", "sqrt" or "none" inside the surrogate, by
+    observation or group. complete_prior: Add the directions that a small prior ensemble lacks.
+    transform_prior: Follow each parameter's prior where it is not Gaussian. supplied_only: Keep to
+    the prior's own realizations and their names. paper: The sizes of the surrogate of the paper's
+    methods. workers: Parallel runs on this machine. Default: one per core. model_changed: "stop",
+    "keep" or "restart", if model files have changed since stored runs. give_up_after: Stop if this
+    many first runs fail. ignore: Files and folders that are neither copied to workers nor watched.
+    share: Those that the workers' copies link to. scratch: The folder for those copies. port: Be a
+    master for PEST++ agents. listen: The one address at which a master listens. allow: The networks
+    whose agents may connect. scheduler: Run the model on this Dask cluster. sweep: Run the model
+    through this pestpp-swp command, or "wait". cluster: The `kind`, `jobs` and `options` of workers
+    to submit to a batch system. **settings: Any other key of the settings file. An unknown one is
+    refused, with a hint.
 
     Raises:
         InputError: The files or settings are faulty. No run has been made.
@@ -189,6 +186,8 @@ def run(
         raise InputError("this Pst has no filename. Pass path='folder/case.pst' to name the case.")
     if isinstance(settings.get("reuse"), os.PathLike):
         settings["reuse"] = str(Path(settings["reuse"]).absolute())
+    if settings.get("start_from"):
+        settings["start_from"] = str(control_path(settings["start_from"]).absolute())
     given = None if prior is None else as_table(prior, "the given ensemble")
     case = load_case(Sources(control_path(named), settings, in_memory, given, model))
     check_setting(case)
@@ -255,6 +254,7 @@ def scenario(
     workers: int | None = None,
     limits: dict[str, dict[str, float]] | None = None,
     change_limits: dict[str, dict[str, float]] | None = None,
+    untested: bool | None = None,
     **settings: Any,
 ) -> ScenarioResult:
     """Runs the posterior of `pst`, or `ensemble`, through the control file `other`.
@@ -264,6 +264,7 @@ def scenario(
         workers: Parallel runs on this machine.
         limits: A `lowest` value, a `highest` or both, by output or group.
         change_limits: The same for the change, which is the scenario minus the first case.
+        untested: Also run the realizations that the job has marked as untested.
         **settings: Others on how the model runs, such as `scheduler` or `model_changed`.
     """
     settings |= {key: value for key, value in locals().items() if key in Settings.model_fields}

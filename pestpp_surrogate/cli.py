@@ -73,6 +73,11 @@ _JOB_OPTIONS = [
         metavar="[FOLDER]",
         help="Also train on the runs in the output of pestpp-ies.",
     ),
+    click.option(
+        "--start-from",
+        metavar="OLD.pst",
+        help="Go on from the finished job of an earlier form of the model.",
+    ),
 ]
 _RUN_OPTIONS = [
     click.option(
@@ -240,6 +245,12 @@ def compare(case: str, truth: tuple[str, ...], truth_row: str | None, ies: str |
 @click.option(
     "--reals", type=click.IntRange(2), metavar="N", help="Run only the first N realizations."
 )
+@click.option(
+    "--untested",
+    is_flag=True,
+    default=None,
+    help="Also run the realizations that are marked as untested.",
+)
 def scenario(case: str, other: str, ensemble: str | None, **flags: Any) -> None:
     """Run the posterior through another control file, and give the change."""
     from .job.scenario import run_scenario
@@ -355,6 +366,8 @@ def _load(case: str, flags: dict[str, Any]) -> Any:
 
     if flags["reuse"] not in (None, "."):
         flags["reuse"] = str(Path(flags["reuse"]).absolute())
+    if flags["start_from"]:
+        flags["start_from"] = str(control_path(flags["start_from"]).absolute())
     loaded = load_case(Sources(control_path(case), flags))
     check_setting(loaded)
     return loaded

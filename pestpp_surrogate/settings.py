@@ -1,5 +1,6 @@
 """Our own settings: `CASE_kldnn.toml`, overridden by flags. None can go in the control file."""
 
+import datetime
 import difflib
 import ipaddress
 import os
@@ -27,6 +28,7 @@ PLACES = ("port", "scheduler", "sweep", "cluster")
 """The settings that say where the model runs, if not on this machine."""
 _FORMS = {
     "bool_type": "true or false",
+    "date_type": "a date",
     "dict_type": "a table",
     "float_type": "a number",
     "int_type": "a whole number",
@@ -68,6 +70,14 @@ class Limit(_Strict):
     highest: float | None = None
 
 
+class Description(_Strict):
+    kind: str | None = None
+    site: str | None = None
+    time: float | str | datetime.date | None = None
+    x: float | None = None
+    y: float | None = None
+
+
 class ClusterSettings(_Strict):
     kind: Annotated[Literal["slurm", "pbs", "htcondor"], _ANY_CASE]
     jobs: int = Field(ge=1)
@@ -84,6 +94,8 @@ class Settings(_Strict):
     seed: int | None = Field(default=None, ge=0)
     verify: int = Field(default=0, ge=0)
     reuse: bool | str = False
+    start_from: str | None = None
+    untested: bool = False
     model_changed: Annotated[Literal["stop", "keep", "restart"], _ANY_CASE] = "stop"
     give_up_after: int = Field(default=5, ge=1)
     ignore: list[str] = []
@@ -103,6 +115,9 @@ class Settings(_Strict):
     weights_as_stated: bool = False
     supplied_only: bool = False
     missing_values: list[float] = []
+    usual_flags: bool = True
+    missing_means: dict[str, Annotated[Literal["below", "above"], _ANY_CASE]] = {}
+    observations: dict[str, Description] = {}
     validation: list[str] = []
     limits: dict[str, Limit] = {}
     change_limits: dict[str, Limit] = {}
@@ -196,7 +211,7 @@ def _key(fault: Any) -> str:
 
 
 def _is_type_name(part: str) -> bool:
-    return part in ("bool", "str") or part.startswith(("constrained-", "dict["))
+    return part in ("bool", "str", "float", "date") or part.startswith(("constrained-", "dict["))
 
 
 def _described(faults: list[Any]) -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..cores import serial_algebra
@@ -13,6 +14,7 @@ from ..inverse.layout import Layout
 from ..inverse.paper import Paper
 from ..inverse.problem import Data, Problem
 from ..pest.control import ControlFile
+from ..pest.flags import Flags
 from ..pest.ies_runs import default_budget
 from ..pest.noise import Noise
 from ..pest.prior import StatedPrior
@@ -23,9 +25,20 @@ from ..settings import Settings
 from ..stored.surrogate import Saved
 from ..surrogate.blend import KINDS, Blend
 from ..surrogate.networks.rkl_dnn import PaperChoices
+from .layout import layout_from, understood
+from .old_job import OldJob
 from .pool import Pool, build_pool
 from .simulator import Simulator
-from .to_arrays import ErrorSizes, Extras, data_of, error_sizes, layout_of, problem_of
+from .to_arrays import (
+    ErrorSizes,
+    Extras,
+    data_of,
+    draws_match,
+    error_sizes,
+    problem_of,
+    sampled_correlation,
+    with_noise_of_the_likelihood,
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,7 @@ class Case:
     reused: Reused
     simulator: Simulator
     forecasts: list[str]
+    old_job: OldJob | None = None
 
     @cached_property
     def method(self) -> Method:
@@ -67,13 +81,28 @@ class Case:
         return self.method.adapts and not self.settings.weights_as_stated
 
     @cached_property
-    @serial_algebra()
     def prior(self) -> Pool:
-        completed = self.may_complete and not self.is_trial
-        transformed = self.method.adapts and self.settings.transform_prior and not self.is_trial
-        held = self.weighting.unadjusted
+        pool = self._pool(only_if_short=False)
+        return self.old_job.carried_into(pool) if self.old_job else pool
+
+    @cached_property
+    def prior_of_format_3(self) -> Pool:
+        """By which the rounds of formats 1 to 3 were judged."""
+        return (
+            self.prior
+            if self.prior.missed > 1e-6 or not self.prior.completion
+            else self._pool(only_if_short=True)
+        )
+
+    @serial_algebra()
+    def _pool(self, *, only_if_short: bool) -> Pool:
         return build_pool(
-            self.stated_prior, self.seed, held, completed=completed, transformed=transformed
+            self.stated_prior,
+            self.seed,
+            self.weighting.unadjusted,
+            completed=self.may_complete and not self.is_trial,
+            transformed=self.method.adapts and self.settings.transform_prior and not self.is_trial,
+            only_if_short=only_if_short,
         )
 
     @cached_property
@@ -85,30 +114,40 @@ class Case:
         ).space.latent
 
     @cached_property
-    def _places(self) -> tuple[Layout, np.ndarray]:
-        return layout_of(self.control.observations)
+    def understood(self) -> pd.DataFrame:
+        """The kind, site, series, time and place of each observation."""
+        return understood(self.control.observations)
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
-        return self._places[0]
+        return layout_from(self.understood)
 
     @property
-    def sites(self) -> np.ndarray:
-        return self._places[1]
+    def flags(self) -> Flags:
+        return Flags(self.control.observations, self.settings)
 
     def error_sizes(self, weights: Floats) -> ErrorSizes:
-        return error_sizes(self.noise, weights, self.adapts_weights, self.layout.families)
+        sizes = error_sizes(self.noise, weights, self.adapts_weights, self.layout)
+        return with_noise_of_the_likelihood(sizes, self.noise) if self.method.adapts else sizes
+
+    @cached_property
+    def noise_correlation(self) -> list[tuple[Ints, Floats]]:
+        """The paper's methods take only a covariance that is stated."""
+        if not self.method.adapts:
+            return self.noise.correlated
+        return sampled_correlation(self.noise, self.layout)
 
     def data(self, weights: Floats) -> Data:
         sizes = self.error_sizes(weights)
-        return data_of(self.control.observations, self.noise, sizes, self.layout, self.extras)
+        data = data_of(self.control.observations, self.noise, sizes, self.layout, self.extras)
+        return replace(data, correlated=self.noise_correlation)
 
     def problem(self, weights: Floats) -> Problem:
         observations, sizes = self.control.observations, self.error_sizes(weights)
-        data = data_of(observations, self.noise, sizes, self.layout, self.extras)
+        data = self.data(weights)
         problem = problem_of(self.prior, observations, self.noise, data, sizes, self.extras)
         return replace(
-            problem, supplied=self.named_realizations, is_noisy=not self.noise.is_noiseless
+            problem, supplied=self.named_realizations, is_noisy=draws_match(sizes, self.noise)
         )
 
     @property

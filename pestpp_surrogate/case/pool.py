@@ -4,8 +4,9 @@ The pool starts with the ensemble that pestpp-ies would run, goes on with the re
 ensemble, and then draws. A realization's number in it never changes.
 """
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,8 +21,12 @@ from ..pest.parameters import Parameters
 from ..pest.places import parameter_places
 from ..pest.prior import BASE, StatedPrior
 from ..prior.completion import Completion
+from ..prior.conditioning import conditioned
 from ..prior.latent import LatentPrior, from_ensemble, from_gaussian, share_missed
+from ..surrogate.features import FEW_PARAMETERS
 
+_ROWS_PER_PARAMETER = 6
+"""With fewer realizations, chance leaves some directions under a third of their variance."""
 FOREIGN = 10**9
 """Numbers from here on stand for realizations that are not in the pool."""
 
@@ -67,10 +72,32 @@ class Pool:
     """The share of a supplied realization's variance that the others cannot express."""
     completion: Completion | None = None
     notes: list[str] = field(default_factory=list)
+    carried: dict[int, Floats] = field(default_factory=dict)
+    """Native rows that an earlier job's realizations bring along, in place of the pool's own."""
+    renamed: dict[int, str] = field(default_factory=dict)
+    """The labels of those of them that the pool would not have."""
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
-        return {label: number for number, label in enumerate(self.labels)}
+        return {label: number for number, label in (*enumerate(self.labels), *self.renamed.items())}
+
+    def with_labels(self, labels: list[str]) -> "Pool":
+        """The first draws that none of `labels` stands for take those that are unknown."""
+        known = {self.number(label) for label in labels}
+        free = (number for number in itertools.count(len(self.labels)) if number not in known)
+        return replace(
+            self, renamed={next(free): label for label in labels if self.number(label) is None}
+        )
+
+    def completed(self, rows: Floats, numbers: Ints) -> Floats:
+        """Native `rows`, with each column of NaN drawn from the prior, given the other columns. The
+        draws are those of these realizations."""
+        space, own = self.space, self.native(numbers)
+        given = space.values(np.where(np.isnan(rows), own, rows))
+        is_given = ~np.isnan(rows[0, space.columns])
+        if not is_given.all():
+            given = conditioned(space.latent, space.values(own), given, is_given)
+        return space.native(given)
 
     @property
     def base(self) -> int:
@@ -85,6 +112,8 @@ class Pool:
         return in_order_of_use(self.base, start, count)
 
     def label(self, number: int) -> str:
+        if number in self.renamed:
+            return self.renamed[number]
         if number < len(self.labels):
             return self.labels[number]
         label = f"draw_{number}" if self.supplied else str(number)
@@ -105,7 +134,9 @@ class Pool:
         rows, prior = self.rows[numbers.clip(max=len(self.rows) - 1)], self.space.latent
         page_out(self.rows)
         for row, number in zip(rows, numbers, strict=True):
-            if number >= len(self.rows):
+            if number in self.carried:
+                row[:] = self.carried[number]
+            elif number >= len(self.rows):
                 # One row at a time, so that its bits do not depend on its company.
                 drawn = prior.draw(np.random.default_rng([self.seed, 1, number]))
                 row[:] = self.space.native(prior.values(drawn))[0]
@@ -125,9 +156,16 @@ class Pool:
 
 
 def build_pool(
-    stated: StatedPrior, seed: int, held: Ints, *, completed: bool, transformed: bool
+    stated: StatedPrior,
+    seed: int,
+    held: Ints,
+    *,
+    completed: bool,
+    transformed: bool,
+    only_if_short: bool = False,
 ) -> Pool:
-    """`held` are adjustable parameters that are to keep their prior values."""
+    """`held` are adjustable parameters that are to keep their prior values. Formats 1 to 3
+    completed a prior `only_if_short` of some directions altogether."""
     parameters, missed, completion = stated.parameters, 0.0, None
     if stated.ensemble is not None:
         space, completion, missed = sampled_space(
@@ -137,6 +175,7 @@ def build_pool(
             held,
             completed=completed,
             transformed=transformed,
+            only_if_short=only_if_short,
         )
     else:
         assert stated.gaussian is not None
@@ -167,6 +206,7 @@ def sampled_space(
     *,
     completed: bool,
     transformed: bool,
+    only_if_short: bool = False,
 ) -> tuple[Space, Completion | None, float]:
     """From native rows; also the completion that was tried, and the share that the rows miss."""
     still = np.union1d(
@@ -177,7 +217,8 @@ def sampled_space(
     for row, transformed_row in zip(rows, values, strict=True):
         transformed_row[:] = parameters.transform(row[columns], columns)
     missed = share_missed(values[:, : len(columns) - len(still)])
-    completed &= missed > 1e-6
+    is_rough = FEW_PARAMETERS < len(columns) - len(still) > len(rows) / _ROWS_PER_PARAMETER
+    completed &= missed > 1e-6 or (is_rough and not only_if_short)
     latent, completion = from_ensemble(
         values,
         _groups(parameters, columns, len(still)),

@@ -11,7 +11,9 @@ import pandas as pd
 from ..cores import serial_algebra
 from ..errors import Faults
 from ..pest.control import forecast_names, read_control
+from ..pest.descriptions import with_descriptions
 from ..pest.draws import PestStream
+from ..pest.flags import Flags
 from ..pest.noise import load_noise
 from ..pest.noptmax_zero import forget_unusable_inputs
 from ..pest.prior import load_prior
@@ -24,6 +26,7 @@ from ..runs.model_run.model import Model, ModelFunction, load_model, narrow_fiel
 from ..settings import Settings, read_settings
 from .capacity import check_size
 from .case import Case
+from .old_job import load_old_job
 from .simulator import Simulator
 from .to_arrays import load_extras
 
@@ -48,6 +51,10 @@ def load_case(sources: Sources) -> Case:
         settings = read_settings(sources.path, sources.overrides)
     in_memory = None if sources.pst is None else sections_of(sources.pst, sources.path)
     control = read_control(sources.path, faults, in_memory, has_budget=settings.budget is not None)
+    with faults.gathering():
+        control = with_descriptions(control, settings)
+    with faults.gathering():
+        Flags(control.observations, settings).check()
     if settings.budget is None and control.options.count("noptmax") == 0:
         forget_unusable_inputs(control)
     check_size(control, settings, sources.prior)
@@ -55,7 +62,7 @@ def load_case(sources: Sources) -> Case:
     model = sources.function or load_model(control, faults)
     seed = control.options.count("random_seed") % 2**32 if settings.seed is None else settings.seed
     stream = PestStream(seed)
-    prior = noise = weighting = extras = reused = forecasts = None
+    prior = noise = weighting = extras = reused = forecasts = old_job = None
     # Faulty tables can make the arithmetic fail, after the prior's own files have been checked.
     forgiven = (ValueError, IndexError) if faults.found else ()
     with faults.gathering(), suppress(*forgiven), np.errstate(all="ignore"):
@@ -73,6 +80,10 @@ def load_case(sources: Sources) -> Case:
         forecasts = forecast_names(control)
     with faults.gathering():
         reused = load_reused(control, prior, settings.reuse) if prior else None
+    if settings.start_from and settings.method != "auto":
+        faults.add("setting start_from: only the method auto goes on from a posterior. Use that.")
+    with faults.gathering():
+        old_job = load_old_job(control, settings.start_from) if settings.start_from else None
     inputs = [path for part in (prior, noise, weighting, reused) if part for path in part.files]
     overwritten = [path.name for path in inputs if is_our_result(control.path, path)]
     faults.name(
@@ -98,4 +109,5 @@ def load_case(sources: Sources) -> Case:
         reused=reused,
         simulator=simulator,
         forecasts=forecasts,
+        old_job=old_job,
     )

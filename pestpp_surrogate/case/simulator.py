@@ -208,8 +208,11 @@ class Simulator:
 
     def run_here(self, request: Request, seconds: float) -> RunOutcome:
         """One run in a copy on this machine, which may well lack the model's programs."""
-        assert isinstance(self.model, Model)
-        workspaces = Workspaces(self.model, self.folder, Path(self.folder.path), self.copies)
+        if not isinstance(self.model, Model):
+            return FunctionModel(self.model, self.control).run(request)
+        # Apart from the copies of local workers, which may be in use.
+        copies = self.copies.with_name(f"{self.copies.name}-check")
+        workspaces = Workspaces(self.model, self.folder, Path(self.folder.path), copies)
         timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), workspaces.kill, [request])
         try:
             workspaces.add_copy()

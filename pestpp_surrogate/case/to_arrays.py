@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
-import scipy.sparse.csgraph
 
 from ..arrays import Floats, Ints, Mask
 from ..errors import Faults
@@ -16,8 +14,8 @@ from ..inverse.problem import Data, Measurements, Problem
 from ..pest.noise import Noise
 from ..pest.observations import Observations
 from ..pest.parameters import Parameters
-from ..pest.places import observation_places
 from ..pest.validation import held_back
+from ..prior.sample_correlation import correlated_blocks
 from ..settings import Limit, Settings
 from .pool import Pool
 
@@ -103,14 +101,45 @@ class ErrorSizes:
     """Of each observation's error in the likelihood."""
     scale: float = 1.0
     """The size of the weights, over all observations with a stated noise."""
-    emphasis: Floats | float = 1.0
-    """The factor by which the user's balance of weights would fit each closer than `sd`."""
+    priority: Floats | float = 1.0
+    """The factor by which a weight is above the usual one: relative to the stated noise, or else to
+    the other sites of its kind."""
+    overweight: Floats | float = 1.0
+    """That factor where no noise is stated, so that it is in `sd` already; otherwise 1."""
     noise_factor: Floats | float = 1.0
     """On the draws of the noise: what comes from 1 / weight is scaled as the weights are."""
 
 
+def with_noise_of_the_likelihood(sizes: ErrorSizes, noise: Noise) -> ErrorSizes:
+    """A low weight says that a datum is less certain than its stated noise, so its draws grow."""
+    slack = _SAMPLING_ERROR if noise.sample is not None else 1 + 1e-4
+    drawn = noise.sd * sizes.noise_factor
+    is_low = (sizes.sd > slack * drawn) & (drawn > 0)
+    factor = np.divide(sizes.sd, noise.sd, out=sizes.noise_factor + 0 * drawn, where=is_low)
+    return replace(sizes, noise_factor=factor)
+
+
+def draws_match(sizes: ErrorSizes, noise: Noise) -> bool:
+    """Whether the noise that is drawn is the one that the likelihood allows."""
+    ratios = (noise.sd * sizes.noise_factor / sizes.sd)[np.isfinite(sizes.sd)]
+    return bool(np.all((ratios >= 1 / _SAMPLING_ERROR) & (ratios <= _SAMPLING_ERROR)))
+
+
+def sampled_correlation(noise: Noise, layout: Layout) -> list[tuple[Ints, Floats]]:
+    """Of the noise, as `ies_obs_en` or else `obscov` has it."""
+    if noise.sample is None:
+        return noise.correlated
+    columns = np.flatnonzero(
+        (noise.weights > 0) & (True if noise.is_unsupplied is None else ~noise.is_unsupplied)
+    )
+    blocks = correlated_blocks(
+        noise.sample[:, columns], layout.series[columns], layout.times[columns]
+    )
+    return [(columns[own], correlation) for own, correlation in blocks]
+
+
 def error_sizes(
-    noise: Noise, weights: Floats, rescaled: bool, families: Ints | None = None
+    noise: Noise, weights: Floats, rescaled: bool, layout: Layout | None = None
 ) -> ErrorSizes:
     """Weights are often set only to balance groups. A stated noise sd sets their size, for the
     observations of its own family:
@@ -120,39 +149,37 @@ def error_sizes(
     Half of a family or more is then fitted to its noise, and those that the user has weighted less
     than the rest keep that lesser say. So does a whole family whose weights are looser than its
     noise: its c moves towards that of all data, by no more than that factor. A family that
-    states no noise has c = 1. With no `families`, all are of one.
+    states no noise has c = 1. With no `layout`, all are of one.
     """
     sd = np.divide(1.0, weights, out=np.full(len(weights), np.nan), where=weights > 0)
     stated = noise.is_stated & (weights > 0)
+    layout = layout or Layout.unknown(np.zeros(len(sd), int))
+    overweight = _over_other_sites(np.where(stated, 0.0, weights), layout)
     if not (rescaled and stated.any()):
-        return ErrorSizes(sd)
+        return ErrorSizes(sd, priority=overweight, overweight=overweight)
     slack = _SAMPLING_ERROR if noise.sample is not None else 1 + 1e-4
     logs = pd.Series(np.log(np.where(stated, weights * noise.stated_sd, np.nan)))
 
     def size(median_log: Any) -> Floats:
         return np.exp(np.where(np.abs(median_log) >= np.log(slack) / 2, median_log, 0.0))
 
-    by_family = logs.groupby(np.zeros(len(sd)) if families is None else families)
+    by_family = logs.groupby(layout.families)
     overall, own = float(size(logs.median())), size(by_family.transform("median"))
     scale = np.maximum(own, np.minimum(overall, 1 / own))
     used = np.where(noise.stated_sd > slack * scale * sd, noise.stated_sd, scale * sd)
     balanced = np.where(by_family.transform("count") > 0, np.minimum(scale, overall), 1.0) * sd
-    return ErrorSizes(used, overall, used / balanced, np.where(noise.is_stated, 1.0, scale))
+    priority = np.nan_to_num(used / balanced, nan=1.0) * overweight
+    return ErrorSizes(used, overall, priority, overweight, np.where(noise.is_stated, 1.0, scale))
 
 
-def layout_of(observations: Observations) -> tuple[Layout, np.ndarray]:
-    """Also the name of each output's site. Groups that share a series, or whose names differ only
-    by their site, as those of PstFrom do, form one family."""
-    places = observation_places(observations)
-    sites, groups = places["site"].to_numpy(object), observations.table["obgnme"].to_numpy(object)
-    stems = [
-        g.replace(s, "") if s in g and s != g else g for g, s in zip(groups, sites, strict=True)
-    ]
-    stem, series = pd.factorize(np.array(stems, object))[0], pd.factorize(places["series"])[0]
-    links = scipy.sparse.csr_array((np.ones(len(stem)), (stem, series)))
-    families = scipy.sparse.csgraph.connected_components(links @ links.T, directed=False)[1][stem]
-    times, points = places["time"].to_numpy(float), places[["x", "y"]].to_numpy(float)
-    return Layout(families, series, times, points), sites
+def _over_other_sites(weights: Floats, layout: Layout) -> Floats:
+    """The median weight of each series over the median of its kind's series; at least 1."""
+    table = pd.DataFrame(
+        {"family": layout.families, "log": np.log(np.where(weights > 0, weights, np.nan))}
+    )
+    series = table.groupby(layout.series).median()
+    above = series["log"] - series.groupby("family")["log"].transform("median")
+    return np.exp(np.fmax(above.loc[layout.series].to_numpy(), 0.0) * (weights > 0))
 
 
 def data_of(
@@ -171,7 +198,8 @@ def data_of(
         log=extras.transforms == "log",
         root=extras.transforms == "sqrt",
         free=extras.transforms == "",
-        emphasis=sizes.emphasis,
+        priority=sizes.priority,
+        overweight=sizes.overweight,
     )
 
 

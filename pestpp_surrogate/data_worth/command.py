@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..case.to_arrays import layout_of
+from ..case.layout import layout_of
 from ..cores import serial_algebra
 from ..errors import InputError, noted, some
 from ..files import write_text
 from ..forecasts.related_data import related_data
 from ..inverse.layout import Layout
 from ..pest.control import ControlFile, forecast_names, read_control
+from ..pest.descriptions import with_descriptions
 from ..pest.ensembles import read_ensemble
 from ..pest.result_control import refuse_as_case
 from ..report.page.writing import write_job_page
@@ -60,6 +61,7 @@ class Question:
 def assess_worth(path: Path, question: Question) -> Worth:
     refuse_as_case(path)
     control, settings = read_control(path, needs_data=False), read_settings(path, {})
+    control = with_descriptions(control, settings)
     saved, notes = _finished(control)
     layout, sites = layout_of(control.observations)
     outputs, names = Outputs(control.observations, sites), control.observations.names
@@ -146,7 +148,7 @@ def _finished(control: ControlFile) -> tuple[Saved, list[str]]:
             f"The weights have changed since the job. These answers are for the old ones: "
             f"run {again} to use the new."
         )
-    if saved.original or (saved.learns_error and saved.model_error.sizes is None):
+    if saved.original or (saved.learns_error and not saved.model_error.runs):
         notes.append(
             "The job stored no error of the model, so none is allowed for. If it is from an "
             f"earlier release, run {again} with a larger --budget."

@@ -130,7 +130,7 @@ def _refitted(
 def _model_error(matched: Matched) -> ErrorCovariance:
     """Of all outputs, in the model's units; learned as that of the forecast ensemble is."""
     data, error, at = matched.data, matched.error, matched.measured
-    stated = data.model_error_variance * (matched.related.nearest < 0)
+    stated = data.model_error_variance * matched.related.has_error
     stated[at] = 0.0  # There it is part of the noise.
     found = ErrorCovariance.independent(stated)
     if not error.share:

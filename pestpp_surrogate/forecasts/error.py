@@ -10,7 +10,7 @@ far as the residuals reach in time and space, and widened beyond. Where such cor
 predict data that are left out, each row takes only a random part of them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
@@ -38,6 +38,7 @@ class Measured:
     noise_sd: Floats
     noise: ErrorCovariance
     """In units of that sd, with the variance of any outliers."""
+    priority: Floats | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,14 @@ class ForecastError:
         data, learned, scale = self.measured.columns, self.learned, self.scale.take(columns)
         known, patterns = learned.take(data) + self.noise, learned.patterns[columns]
 
+        is_datum = np.isin(columns, data)
+        rows_of_data = np.searchsorted(data, columns[is_datum])
+
         def shown_by(misses: Floats) -> Floats:
-            return patterns @ known.amplitudes(misses)[: patterns.shape[1]]
+            shown = patterns @ known.amplitudes(misses)[: patterns.shape[1]]
+            # At a datum, the residual shows the independent part of the error too.
+            shown[is_datum] += (learned.white[data, None] * known.solve(misses))[rows_of_data]
+            return shown
 
         correction = shown_by(_misses(self.measured, self.scale, self.simulated[None]).T)
         rows = np.empty((len(runs), len(columns)))
@@ -97,12 +104,10 @@ def learn_forecast_error(
     runs: Floats, measured: Measured, related: RelatedData, share: float
 ) -> ForecastError:
     """From the posterior's `runs` of all outputs. Only this `share` of the variance is kept."""
-    data, layout = measured.columns, related.layout
+    data, layout, kept = measured.columns, related.layout, related.has_error
     mean = np.nansum(runs, axis=0) / np.sum(~np.isnan(runs), axis=0).clip(1)
     sound = measured.noise.variance < 2
-    scale = error_scale(
-        layout.families, mean, data[sound], measured.values[sound], measured.noise_sd[sound]
-    )
+    scale = error_scale(layout, mean, data[sound], measured.values[sound], measured.noise_sd[sound])
     slope = scale.slope(mean)[data]
     noise = measured.noise * (measured.noise_sd * slope) ** 2
 
@@ -111,45 +116,28 @@ def learn_forecast_error(
     scatter = (misses - misses.mean(axis=0)).T / np.sqrt(len(runs))
     none = scatter[:, :0]
     residuals = Residuals(misses.mean(axis=0), scatter, none, np.zeros(len(data)), none)
-    shapes = shapes_of(
-        layout, scale.forward(mean) * scale.size, np.isin(np.arange(len(mean)), data)
-    )
-    some = layout.take(data).sample()
-    sample, seen = residuals.take(some), shapes.at(data[some])
-    sizes = fit_sizes(sample, seen, noise.take(some), layout)
-    learned = _of_all_outputs(sizes, shapes, related, data) * share
+    # Other kinds get no error, and may be most of the outputs.
+    at, own = np.searchsorted(np.flatnonzero(kept), data), layout.take(np.flatnonzero(kept))
+    simulated = (scale.forward(mean) * scale.size)[kept]
+    shapes = shapes_of(own, simulated, np.isin(np.arange(len(simulated)), at))
+    some = layout.take(data).sample(measured.priority)
+    sizes = fit_sizes(residuals.take(some), shapes.at(at[some]), noise.take(some), layout)
+    learned = (_of_all_outputs(sizes, shapes, at) * share).among(kept, 0.0)
     count, is_measured = layout.families.max() + 1, np.isin(layout.series, layout.series[data])
     during, after = _shrinkage(
         layout.take(data), learned.take(data) + noise, residuals.values / slope, slope, count
     )[:, layout.families]
     latest = np.full(count, -np.inf)
     np.fmax.at(latest, layout.families[data], layout.times[data])
-    sites = _sites(layout, data)
-    sites[related.nearest >= 0] = sites[related.nearest[related.nearest >= 0]]
-
-    # An output of another kind errs by the same share of its spread as the one that it follows.
-    found = ForecastError(
+    return ForecastError(
         measured,
         scale,
         learned,
         noise,
         shrinkage=np.where(layout.times > latest[layout.families], after, during),
         simulated=mean,
-        freedom=np.where(is_measured, np.inf, sites + 1.0),
+        freedom=np.where(is_measured, np.inf, _sites(layout, data) + 1.0),
     )
-    others = np.flatnonzero(related.nearest >= 0)
-    relative = found.sd / related.spread.clip(1e-300)
-    size = scale.size.copy()
-    size[others] *= (relative[related.nearest[others]] / relative[others]).clip(1e-300)
-    return replace(found, scale=ErrorScale(scale.width, size))
-
-
-def keep_signs(rows: Floats, runs: Floats, signs: Floats) -> Floats:
-    """Where `signs` is 1 or -1, an error that would take over half of a run's value towards zero
-    takes it there ever more slowly."""
-    half, value = signs * runs / 2, signs * rows
-    fading = half * np.exp(((value - half) / half.clip(1e-300)).clip(-700, 0))
-    return np.where((signs != 0) & (value < half), signs * fading, rows)
 
 
 def _misses(measured: Measured, scale: ErrorScale, runs: Floats) -> Floats:
@@ -165,22 +153,18 @@ def _sites(layout: Layout, data: Ints) -> Ints:
     ]
 
 
-def _of_all_outputs(
-    sizes: ShapeSizes, shapes: Shapes, related: RelatedData, data: Ints
-) -> ErrorCovariance:
-    """Q of all outputs, from the sizes that the data show."""
-    families, series = related.layout.families, related.layout.series
-    logs, others = sizes.shapes.copy(), related.nearest >= 0
-    logs[families[others]] = logs[families[related.nearest[others]]]
+def _of_all_outputs(sizes: ShapeSizes, shapes: Shapes, data: Ints) -> ErrorCovariance:
+    """Q of all the outputs of `shapes`, from the sizes that their `data` show."""
+    families, series = shapes.layout.families, shapes.layout.series
     # A fit to one site takes up its level and its swing unseen, so they count as the whole error.
-    alone = np.unique(families[data][_sites(related.layout, data)[data] == 1])
+    alone = np.unique(families[data][_sites(shapes.layout, data)[data] == 1])
     totals = np.log(
         np.bincount(families[data], sizes.covariance(shapes).variance[data])[alone]
         / np.bincount(families[data])[alone]
     )
     usual = np.log(np.mean(np.exp(sizes.sites[series[data]])))
     is_measured = np.isin(np.arange(len(sizes.sites)), series[data])
-    learned = ShapeSizes(logs, np.where(is_measured, sizes.sites, usual)).covariance(shapes)
+    learned = ShapeSizes(sizes.shapes, np.where(is_measured, sizes.sites, usual)).covariance(shapes)
     is_new = np.isin(shapes.shape, [LEVEL, SWING]) & np.isin(shapes.family, alone)
     is_new &= ~is_measured[shapes.site]
     sd = np.exp(totals[np.searchsorted(alone, shapes.family[is_new])] / 2)
@@ -198,8 +182,8 @@ def _shrinkage(
     unfitted = Residuals(misses * slope, none, none, 0 * misses, none)
     products, squares = np.zeros((2, 2, families))
     for first, some in enumerate((folds.sites, [folds.ends])):
-        found = cross_validate([(unfitted, known)], known, some).of(0)
-        correction = np.nan_to_num(found.plain - found.corrected) / slope
+        (plain,), (corrected,) = cross_validate([(unfitted, known)], known, some)
+        correction = np.nan_to_num(plain - corrected) / slope
         products[first:] += np.bincount(layout.families, correction * misses, families)
         squares[first:] += np.bincount(layout.families, correction**2, families)
     return (products / squares.clip(1e-300)).clip(0, 1)

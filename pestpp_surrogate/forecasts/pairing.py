@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, evenly, in_parts
-from .ensemble import one_sign
 from .table import ForecastEnsemble
 
 _LEAST_CORRELATION = 0.5
@@ -37,8 +36,8 @@ def with_errors_of_job(
 
     # A flow that the scenario takes to zero, or nearly, cannot carry the error of a larger one.
     rows = runs + errors
-    crosses = one_sign(np.vstack([base_rows, ensemble.rows, runs])) * rows < 0
-    is_stopped = (one_sign(np.vstack([base_rows, runs])) != 0) & (runs == 0) & (base_runs != 0)
+    crosses = ensemble.signs * rows < 0
+    is_stopped = (ensemble.signs != 0) & (runs == 0) & (base_runs != 0)
     rows = np.where(is_stopped, 0.0, np.where(crosses, ensemble.rows, rows))
     return replace(ensemble, rows=rows, has_error=ensemble.has_error or bool(errors.any()))
 

@@ -1,60 +1,102 @@
-"""Finds the data that are related to a forecast whose name and group tie it to none."""
+"""Finds the outputs that the model's error applies to, and those that share one error.
+
+It applies to a kind that has data. It also applies to a series of any other kind that follows one
+of those at its own site, one for one across the runs: the same head, say, with a well pumping.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.stats
+import pandas as pd
 
-from ..arrays import Floats, Ints, Mask, evenly, in_parts
+from ..arrays import Floats, Ints, Mask
 from ..inverse.layout import Layout
 
-_MOST_DATA = 2000
-"""That each forecast site is compared with."""
-_LEAST_CORRELATION, _MOST_SPREAD_RATIO = 0.5, 10.0
-"""Of a forecast and the observation that it follows best, if they are of one kind."""
+_MOST_UNFOLLOWED = 0.1
+"""The variance of the difference of two series that follow each other, over that of the first."""
+_MOST_CANDIDATES = 20
 
 
 @dataclass(frozen=True)
 class RelatedData:
+    """Arrays are (outputs,)."""
+
     layout: Layout
-    """In which each forecast of a measured kind belongs to the family of those data."""
-    nearest: Ints
-    """For each output of any other kind, the observation that it follows best; otherwise -1."""
-    spread: Floats
-    """Of each output, over the runs."""
+    """In which a series that follows another is part of that."""
+    same_as: Ints
+    """The output whose error each takes: one of the same series and time, or itself."""
+    has_error: Mask
+    """Whether it is of a kind that has data."""
 
 
 def related_data(layout: Layout, runs: Floats, is_data: Mask) -> RelatedData:
-    """A site with no data is of the same kind as the observation that it follows best in the
-    `runs`, if both have a time or a place, and their values and spreads are alike."""
-    families, nearest = layout.families.copy(), np.full(len(is_data), -1)
-    spread = scipy.stats.iqr(runs, axis=0, scale="normal")
-    spread = np.where(spread > 0, spread, runs.std(axis=0))
-    middle, data = np.median(runs, axis=0), evenly(np.flatnonzero(is_data), _MOST_DATA)
-    unmeasured = np.flatnonzero(~np.isin(families, families[is_data]))
-    unmeasured = unmeasured[np.argsort(-spread[unmeasured], kind="stable")]
-    _, first, site = np.unique(layout.series[unmeasured], return_index=True, return_inverse=True)
-    most_variable, of_data = unmeasured[first], _unit_ranks(runs[:, data])
-
-    followed, is_alike = np.zeros(len(first), int), np.zeros(len(first), bool)
-    for part in in_parts(len(first), 2000):
-        correlation = np.abs(_unit_ranks(runs[:, most_variable[part]]).T @ of_data)
-        followed[part] = data[correlation.argmax(axis=1)]
-        is_alike[part] = correlation.max(axis=1) > _LEAST_CORRELATION
-    ratio = spread[most_variable] / spread[followed].clip(1e-300)
-    is_alike &= (ratio < _MOST_SPREAD_RATIO) & (ratio > 1 / _MOST_SPREAD_RATIO)
-    is_placed = np.isfinite(layout.times) | np.isfinite(layout.places).all(axis=1)
-    is_alike &= is_placed[most_variable] & is_placed[followed]
-    for family in np.unique(families[followed]):
-        own = is_data & (layout.families == family)
-        low, high = (middle - 2 * spread)[own].min(), (middle + 2 * spread)[own].max()
-        is_near = np.abs(middle[most_variable] - (low + high) / 2) < 1.5 * (high - low)
-        is_alike &= is_near | (layout.families[followed] != family)
-    families[unmeasured] = np.where(is_alike[site], families[followed][site], families[unmeasured])
-    nearest[unmeasured] = np.where(is_alike[site], -1, followed[site])
-    return RelatedData(replace(layout, families=families), nearest, spread)
+    """`runs` are (runs, outputs), and should vary as widely as the prior does."""
+    families, series = layout.families.copy(), layout.series.copy()
+    same_as, anomalies = np.arange(len(series)), runs - runs.mean(axis=0)
+    is_measured_kind = np.isin(families, families[is_data])
+    for rows in _sites_with_several_series(layout, is_measured_kind, is_data):
+        leaders: list[Ints] = []
+        for own in _in_order_of_precedence(layout, rows, is_measured_kind, is_data, runs):
+            followed = None if is_data[own].any() else _followed(own, leaders, layout, anomalies)
+            if followed is not None:
+                families[own], series[own] = families[followed[0]], series[followed[0]]
+                same_as[own] = np.where(np.isnan(layout.times[own]), followed, own)
+            elif is_measured_kind[own[0]] and len(leaders) < _MOST_CANDIDATES:
+                leaders.append(own)
+    joined = replace(layout, families=families, series=series)
+    return RelatedData(
+        joined, _of_one_time(joined, is_data, runs)[same_as], np.isin(families, families[is_data])
+    )
 
 
-def _unit_ranks(runs: Floats) -> Floats:
-    ranks = scipy.stats.rankdata(runs, axis=0) - (len(runs) + 1) / 2
-    return ranks / np.linalg.norm(ranks, axis=0).clip(1e-300)
+def _sites_with_several_series(layout: Layout, is_measured_kind: Mask, is_data: Mask) -> list[Ints]:
+    """The outputs of each site that has a series of a measured kind, and another with no data."""
+    by_site = pd.Series(layout.series).groupby(layout.sites)
+    lacks_data = ~np.isin(layout.series, layout.series[is_data])
+    sites = by_site.nunique().loc[lambda count: count > 1].index
+    sites = sites.intersection(layout.sites[is_measured_kind]).intersection(
+        layout.sites[lacks_data]
+    )
+    return [by_site.indices[site] for site in sites]
+
+
+def _in_order_of_precedence(
+    layout: Layout, rows: Ints, is_measured_kind: Mask, is_data: Mask, runs: Floats
+) -> list[Ints]:
+    """The series of these `rows`. Their values break a tie, so that their names do not."""
+    series = [rows[layout.series[rows] == number] for number in np.unique(layout.series[rows])]
+    return sorted(
+        series,
+        key=lambda own: (
+            is_data[own].sum(),
+            is_measured_kind[own[0]],
+            len(own),
+            runs[:, own].mean(),
+        ),
+        reverse=True,
+    )
+
+
+def _followed(own: Ints, leaders: list[Ints], layout: Layout, anomalies: Floats) -> Ints | None:
+    """For each output of the series, the one nearest in time of the leader that it follows best."""
+    times, best, least = np.nan_to_num(layout.times), None, _MOST_UNFOLLOWED
+    for leader in leaders:
+        ordered = leader[np.argsort(times[leader])]
+        paired = ordered[
+            np.interp(times[own], times[ordered], np.arange(len(ordered))).round().astype(int)
+        ]
+        variance = np.sum(anomalies[:, paired] ** 2)
+        unfollowed = np.sum((anomalies[:, own] - anomalies[:, paired]) ** 2)
+        if unfollowed < least * variance:
+            best, least = paired, unfollowed / variance
+    return best
+
+
+def _of_one_time(layout: Layout, is_data: Mask, runs: Floats) -> Ints:
+    """For each output with no data, the datum of its series and time; else the first output."""
+    table = pd.DataFrame({"series": layout.series, "time": layout.times, "is_data": is_data})
+    ranked = table.assign(mean=runs.mean(axis=0)).sort_values(["is_data", "mean"], ascending=False)
+    first = ranked.assign(at=ranked.index).groupby(["series", "time"])["at"].transform("first")
+    return np.where(
+        is_data | np.isnan(layout.times), table.index, first.sort_index().fillna(0)
+    ).astype(int)

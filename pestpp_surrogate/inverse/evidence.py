@@ -8,20 +8,17 @@ from ..arrays import Floats, evenly, in_parts
 from ..surrogate.blend import Blend
 from ..surrogate.training import Validation
 from .diagnostics import unexplained_share
-from .error.cross_validation import Misses, cross_validate, folds_of
 from .error.residual_distribution import ResidualDistribution
 from .interface import Delivery, Method, Resampled
-from .linearization import Residuals, linearize
-from .problem import Problem
+from .linearization import Linearization, Residuals, linearize
+from .problem import Data, Problem
 from .rounds import Iteration
-from .spread import lost_beside, lost_to_the_fit
+from .spread import lost_beside, lost_since_the_first_step, lost_to_the_fit
 
 _FEWEST_TEST_RUNS = 10
 """Real runs of the posterior that are needed to judge the surrogate's error bars."""
 _MOST_RESAMPLED, _MOST_MEASURED = 30, 100
 """Realizations that are conditioned once more, and whose spread is measured."""
-_DRAWS = 100
-"""Of residuals that the error model would give; their misses set the back-test's band."""
 _PROOF_OF_WIDTH = 5.0
 """The gain in log evidence that a wider prior must bring. Chance gives it once in a thousand."""
 
@@ -43,9 +40,8 @@ class Evidence:
     """The share of real outputs inside the surrogate's 95% bars."""
     outside: float
     unconverged: float
-    left_out_coverage: float
-    """The share of data inside the 95% band that the other sites give them."""
-    left_out_sets: int
+    learned: float
+    """The share of the prior's variance at the data that they remove, by the user's weights."""
     prior_width: float
     """The factor on the prior's sd that the data call for."""
     shift: float
@@ -54,18 +50,11 @@ class Evidence:
     """The share of the variance that is lost beyond what the data can account for."""
 
 
-@dataclass(frozen=True)
-class BackTest:
-    """Of the weighted observations."""
-
-    sites: Misses
-    ends: Misses
-
-
 def gather_evidence(
     problem: Problem, method: Method, last: Iteration, surrogate: Blend
-) -> tuple[Evidence, BackTest]:
-    """`surrogate` is of the weighted outputs, and trained on all runs."""
+) -> tuple[Evidence, Linearization]:
+    """`surrogate` is of the weighted outputs, and trained on all runs. Its linearization is
+    returned too."""
     delivery, proposal, data = last.delivery, last.round.proposal, problem.data
     assert delivery is not None
     error, count = proposal.model_error, len(data.weighted)
@@ -77,20 +66,7 @@ def gather_evidence(
     counted = data.is_equality & ~np.isin(np.arange(count), error.absent)
     residuals = linear.in_noise(data.plain_likelihood, data.observed[data.weighted])
     allowed = (error.covariance or error.noise(count)).without(~counted)
-    layout = data.layout.take(data.weighted)
-    folds = folds_of(layout)
-    tested = BackTest(
-        *(
-            cross_validate(
-                [(residuals, allowed)], allowed, [fold & counted for fold in kind], _DRAWS
-            ).of(0)
-            for kind in (folds.sites, [folds.ends])
-        )
-    )
-    is_inside = np.abs(tested.sites.corrected) < 1.96 * tested.sites.sd
-    sites = np.unique(layout.series[counted], return_inverse=True)[1]
-    by_site = np.bincount(sites, is_inside[counted]) / np.bincount(sites)
-
+    informed = ResidualDistribution.of(residuals.loadings, allowed)
     collapse = np.nan
     if again and not again.is_paired:
         collapse = lost_beside(delivery.values, again.values)
@@ -101,6 +77,10 @@ def gather_evidence(
         )
         draws = error.draws(problem, few.realizations)
         collapse = lost_to_the_fit(problem, draws, few.values, distribution, linear.axes)
+        if again:
+            collapse = max(
+                collapse, lost_since_the_first_step(problem, delivery.values[some], again.values)
+            )
 
     ran = {run.realization for run in history.runs if run.iteration > 0}
     dropped = len(ran.intersection(delivery.left_out.tolist()))
@@ -115,13 +95,12 @@ def gather_evidence(
         error_bars=_error_bars(problem, last),
         outside=proposal.outside,
         unconverged=1 - float(proposal.converged.mean()),
-        left_out_coverage=float(by_site.mean()) if len(by_site) else np.nan,
-        left_out_sets=len(by_site),
+        learned=_learned(data, informed) if counted.any() else np.nan,
         prior_width=_prior_width(residuals, residuals.distribution(allowed)),
         shift=_shift(problem, delivery, delivery.values[some], again) if again else np.nan,
         collapse=collapse,
     )
-    return evidence, tested
+    return evidence, linear
 
 
 def real_and_predicted(problem: Problem, last: Iteration) -> tuple[Floats, Floats, Floats]:
@@ -145,6 +124,12 @@ def _error_bars(problem: Problem, last: Iteration) -> float:
         validation = Validation((real - predicted) / noise_sd, sd / noise_sd)
     # An error within the noise does no harm, whatever bar was claimed for it.
     return float(np.mean(np.abs(validation.errors) <= np.maximum(1.96 * validation.sd, 1.0)))
+
+
+def _learned(data: Data, informed: ResidualDistribution) -> float:
+    weights = np.broadcast_to(data.priority / data.overweight, len(data.sd))[data.weighted]
+    variances = (weights * data.is_equality) ** 2 @ (informed.loadings @ informed.axes) ** 2
+    return float(variances @ (informed.sizes / (1 + informed.sizes)) / max(variances.sum(), 1e-300))
 
 
 def _prior_width(residuals: Residuals, distribution: ResidualDistribution) -> float:

@@ -1,20 +1,22 @@
 """Learns where the model fails, by Gaussian process classification in Laplace's approximation
 (Rasmussen and Williams, 2006, section 3.4)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 from scipy.special import expit, log_expit, ndtri
 
-from ..arrays import Floats, Ints, evenly
-from ..surrogate.features import FEW_PARAMETERS, Features, Geometry
+from ..arrays import Floats, Ints, Mask, evenly
+from ..surrogate.features import Features, Geometry
 from ..surrogate.kernel.function import Kernel
 from .history import History
 
 _SHARPNESS = (1e-2, 1.0, 1e2, 1e4)
 """Factors on the kernel that are tried: from failures at random to failures beyond a sharp edge."""
+_SAFE_LOG_ODDS = 1.0
+"""Beside such an edge, three runs in four are then expected to end well."""
 _MOST_RUNS = 300
 """Of each kind. The work is cubic."""
 _NEWTON_STEPS = 25
@@ -37,40 +39,59 @@ class FailureMap:
     def relative_success(self, values: Floats) -> Floats:
         """One where a run is about as likely to end well as any; towards zero where it is not."""
         log_odds = self.sharpness * _kernel(self.features(values), self.runs) @ self.coefficients
+        if self.sharpness > 1:
+            # Data that pull across a sharp edge would outweigh any finite odds.
+            return 1.0 * (log_odds > _SAFE_LOG_ODDS)
         return np.minimum(2 * expit(log_odds) / self.usual, 1.0)
 
 
 def map_failures(geometry: Geometry, history: History) -> FailureMap | None:
-    if len(history.failed) < 2:
+    return _mapped(geometry, [run.values for run in history.runs], history.failed)
+
+
+def map_gaps(geometry: Geometry, history: History, has_gap: Mask) -> FailureMap | None:
+    """As if the runs that leave a datum without a value had failed: `has_gap` is (runs,)."""
+    good, bad = (
+        [history[at].values for at in np.flatnonzero(rows)] for rows in (~has_gap, has_gap)
+    )
+    return _mapped(geometry, good, bad)
+
+
+def _mapped(
+    geometry: Geometry, ended: Sequence[Floats], failed: Sequence[Floats]
+) -> FailureMap | None:
+    if len(failed) < 2 or not ended:
         return None
-    good, bad = (evenly(np.arange(len(runs)), _MOST_RUNS) for runs in (history, history.failed))
-    values = np.array([*(history[at].values for at in good), *(history.failed[at] for at in bad)])
+    good, bad = (evenly(np.arange(len(runs)), _MOST_RUNS) for runs in (ended, failed))
+    values = np.array([*(ended[at] for at in good), *(failed[at] for at in bad)])
     labels, centre = np.r_[np.ones(len(good)), np.zeros(len(bad))], values.mean(axis=0)
     even = Features(geometry, geometry.even_weights())
     correlated = _correlated_with_failure(geometry.standardized(values, centre), labels)
 
-    def features(rows: Floats) -> Floats:
-        standard = geometry.standardized(rows, centre)
-        return (
-            standard[:, correlated] / np.sqrt(len(correlated))
-            if len(correlated)
-            else even(standard)
-        )
+    def of_all(rows: Floats) -> Floats:
+        return even(geometry.standardized(rows, centre))
 
-    runs = features(values)
-    matrix, usual = _kernel(runs, runs), float(labels.mean())
-    found = (
-        FailureMap(features, runs, size, *_classify(size * matrix, labels), usual=usual)
-        for size in _SHARPNESS
-    )
+    def of_correlated(rows: Floats) -> Floats:
+        return geometry.standardized(rows, centre)[:, correlated] / np.sqrt(len(correlated))
+
+    found = []
+    for features in [of_all, of_correlated][: 1 + bool(len(correlated))]:
+        runs = features(values)
+        found += [
+            FailureMap(
+                features,
+                runs,
+                size,
+                *_classify(size * _kernel(runs, runs), labels),
+                usual=float(labels.mean()),
+            )
+            for size in _SHARPNESS
+        ]
     return max(found, key=lambda one: one.log_evidence)
 
 
 def _correlated_with_failure(centred: Floats, labels: Floats) -> Ints:
-    """Parameters that go with failure beyond chance. Among many, they would be lost. Among few,
-    each may have its part."""
-    if centred.shape[1] <= FEW_PARAMETERS:
-        return np.zeros(0, int)
+    """Parameters that go with failure beyond chance. Among many, they would be lost."""
     spread = np.linalg.norm(centred, axis=0).clip(1e-30) * labels.std()
     scores = np.abs((labels - labels.mean()) @ centred) / spread
     return np.flatnonzero(scores > -ndtri(_BY_CHANCE / 2 / len(scores)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, precision_for
+from ..arrays import Floats, Ints, Mask, precision_for
 from ..surrogate.training import Runs
 
 _FEWEST_RECENT = 20
@@ -25,9 +25,14 @@ class Run:
     is_prior: bool = False
     """Whether the values are the realization's own prior draw."""
     is_reused: bool = False
-    """Whether another tool made it."""
+    """Whether another tool made it, or an earlier form of the model."""
+    is_carried: bool = False
+    """Whether it is of an earlier form of the model, and so is never delivered."""
     unbounded: Floats | None = None
     """The values as they were proposed, if a bound held any."""
+
+    sides: Ints | None = None
+    """If any output is missing: -1 or 1 for those that then lie below or above every value."""
 
     @classmethod
     def of(
@@ -66,15 +71,36 @@ class History:
         """(positions, columns), with NaN for missing values."""
         return np.array([self[at].cleaned[columns] for at in positions]).reshape(-1, len(columns))
 
-    def training_runs(self, columns: Ints) -> Runs:
+    def missing_sides(self, count: int) -> Ints:
+        """For all `count` outputs, as most runs have them."""
+        found = [run.sides for run in self.runs if run.sides is not None]
+        return np.sign(np.sum([np.zeros(count, int), *found], axis=0))
+
+    def mostly_missing(self, columns: Ints, misfit: Floats) -> Mask:
+        """The outputs that no run gives, or that most of the recent runs with the least `misfit`,
+        (runs,), lack although earlier ones had shown the surrogate where to find them."""
+        has_value = ~np.isnan(self.outputs(range(len(self)), columns))
+        iteration = np.array([run.iteration for run in self.runs], int)[:, None]
+        first = np.where(has_value, iteration, iteration.max()).min(axis=0)
+        recent = self._recent()
+        is_best = recent & (misfit <= np.quantile(misfit[recent], 0.25, method="higher"))
+        judged = is_best[:, None] & (iteration > first)
+        return ~has_value.any(axis=0) | (
+            2 * np.sum(judged & ~has_value, axis=0) > judged.sum(axis=0)
+        )
+
+    def _recent(self) -> Mask:
         iteration = np.array([run.iteration for run in self.runs], int)
         recent = np.sum((iteration > 0) & (iteration >= iteration.max(initial=0) - 1))
         if not recent:
             recent = len(self) if all(run.is_prior for run in self.runs) else len(self) // 2
+        return np.arange(len(self)) >= len(self) - max(recent, _FEWEST_RECENT)
+
+    def training_runs(self, columns: Ints) -> Runs:
         return Runs(
             np.array([run.values for run in self.runs]),
             self.outputs(range(len(self)), columns),
             np.array([run.realization for run in self.runs], int),
-            np.arange(len(self)) >= len(self) - max(recent, _FEWEST_RECENT),
+            self._recent(),
             np.array([run.is_prior for run in self.runs], bool),
         )

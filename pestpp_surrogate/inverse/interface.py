@@ -49,6 +49,8 @@ class Proposal:
     """The factor on the misfit, beside the distance from the prior draw."""
     is_centred: bool = True
     """Whether the draws were, so that they can be made again."""
+    redrawn: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Realizations whose confirmed sample is not one of the present posterior."""
     has_learned: bool = False
     """Whether the surrogate was so good that more new draws would change nothing that matters."""
 
@@ -64,6 +66,8 @@ class Round:
     budget: int
     later: Plan
     """What was planned to follow, under that budget."""
+    spends_all: bool = False
+    """As in `Resources`."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,8 @@ class State:
     data can inform."""
     best: tuple[int, ...] = ()
     """The runs of the exploring iteration that has fitted best."""
+    first_steps: tuple[int, ...] = ()
+    """The latest runs of realizations that stepped from their prior draw."""
     is_settled: bool = False
     """Whether more runs would change nothing that matters."""
     ended_under: int | None = None
@@ -110,6 +116,8 @@ class Selection:
     """Realizations that fit too badly."""
     refused: Ints = field(default_factory=lambda: np.zeros(0, int))
     """Realizations that rejection sampling turned down, which does not narrow the rest."""
+    untested: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Those of the realizations that have no run, and whose like did not bear the surrogate out."""
 
     @classmethod
     def of(cls, realizations: Ints, positions: dict[int, Position]) -> "Selection":
@@ -131,6 +139,7 @@ class Delivery:
     never_moved: Ints
     left_out: Ints
     refused: Ints
+    untested: Ints
 
     @classmethod
     def of(
@@ -143,13 +152,29 @@ class Delivery:
         never_moved = np.zeros(len(numbers), bool)
         for at in np.flatnonzero(runs >= 0):
             values[at], never_moved[at] = history[runs[at]].values, history[runs[at]].is_prior
-        return cls(numbers, values, runs, numbers[never_moved], chosen.left_out, chosen.refused)
+        return cls(
+            numbers,
+            values,
+            runs,
+            numbers[never_moved],
+            chosen.left_out,
+            chosen.refused,
+            chosen.untested,
+        )
 
     def take(self, rows: np.ndarray) -> "Delivery":
         kept = self.realizations[rows]
         unmoved = np.intersect1d(self.never_moved, kept)
         left_out = np.union1d(self.left_out, np.setdiff1d(self.realizations, kept))
-        return Delivery(kept, self.values[rows], self.runs[rows], unmoved, left_out, self.refused)
+        return Delivery(
+            kept,
+            self.values[rows],
+            self.runs[rows],
+            unmoved,
+            left_out,
+            self.refused,
+            np.intersect1d(self.untested, kept),
+        )
 
 
 @dataclass(frozen=True)

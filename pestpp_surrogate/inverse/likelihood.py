@@ -31,6 +31,8 @@ class Likelihood:
     """Of the noise and the model's error together, in units of the noise."""
     absent: Ints = field(default_factory=lambda: np.zeros(0, int))
     """Observations that are excluded from the likelihood."""
+    met_if_missing: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """Inequalities that a missing value meets, as a dry cell meets an upper limit."""
 
     def take(self, realizations: np.ndarray) -> "Likelihood":
         return replace(self, lower=self.lower[realizations], upper=self.upper[realizations])
@@ -66,8 +68,14 @@ class Likelihood:
     def misfit(self, outputs: Floats) -> Floats:
         """Of realization i, for row i of `outputs`. NaN stands for a missing value."""
         residuals = np.nan_to_num(outputs - np.clip(outputs, self.lower, self.upper))
-        missing = np.sum(np.isnan(outputs) & self._is_included, axis=1)
+        missing = self.lacking(outputs).sum(axis=1)
         return np.sum(self.whiten(residuals) ** 2, axis=1) + MISSING_MISFIT * missing
+
+    def lacking(self, outputs: Floats) -> Mask:
+        """The missing values that count as a miss."""
+        is_missing = np.isnan(outputs) & self._is_included
+        is_missing[:, self.met_if_missing] = False
+        return is_missing
 
     def with_independent_error(self, variance: Floats, normal: Floats) -> "Likelihood":
         """Adds an error to the weights and, by the draws in `normal`, to the targets (eq. 13)."""

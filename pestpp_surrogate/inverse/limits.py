@@ -20,6 +20,8 @@ from .error.residual_distribution import ErrorCovariance
 from .linearization import Linearization
 from .problem import Draws, OwnBounds, Problem
 
+_UNINFORMED = 0.9
+"""The share of its prior sd that a parameter keeps, if the data say next to nothing of it."""
 _REACH = 3.5
 """A limit that lies more sds than this from the mean stays as it is."""
 
@@ -53,6 +55,8 @@ class Limits:
     parameters: _Limited
     outputs: _Limited
     """Among the weighted ones."""
+    is_uninformed: Mask
+    """The parameters that keep their prior as it is drawn, with any share that lies on a bound."""
 
     @classmethod
     def of(cls, problem: Problem, linear: Linearization, error: ModelError) -> "Limits":
@@ -84,10 +88,13 @@ class Limits:
             variance -= by_score**2 * np.sum(changes**2, axis=0)
         sd = np.sqrt(variance.clip(1e-12 * prior.sd**2))
         is_near = np.minimum(prior.upper - mean, mean - prior.lower) < _REACH * sd
-        is_near &= (sd > 0) & (np.arange(len(sd)) < prior.adjustable)
+        is_uninformed = sd > _UNINFORMED * prior.sd
+        is_near &= ~is_uninformed & (sd > 0) & (np.arange(len(sd)) < prior.adjustable)
         for marginal in prior.marginals:
             is_near[marginal.columns] = False  # Their marginal keeps them inside.
-        return cls(_Limited(np.flatnonzero(is_near), mean[is_near], sd[is_near]), outputs)
+        return cls(
+            _Limited(np.flatnonzero(is_near), mean[is_near], sd[is_near]), outputs, is_uninformed
+        )
 
     def applied(self, problem: Problem, draws: Draws) -> Draws:
         """`base` keeps the limits as they are stated. Each parameter has a u of its own."""

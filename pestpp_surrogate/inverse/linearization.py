@@ -74,6 +74,17 @@ class Residuals:
     def take(self, rows: np.ndarray) -> "Residuals":
         return Residuals(*(getattr(self, part.name)[rows] for part in fields(self)))
 
+    def scaled(self, factor: Floats) -> "Residuals":
+        """Each datum by its own factor."""
+        column = factor[:, None]
+        return Residuals(
+            factor * self.values,
+            column * self.loadings,
+            column * self.error_loadings,
+            factor**2 * self.error_variance,
+            column * self.held_out_truncation_error,
+        )
+
     def widened(self, factor: float) -> "Residuals":
         """With that factor on G G' and E."""
         root = np.sqrt(factor)

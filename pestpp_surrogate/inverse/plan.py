@@ -25,7 +25,7 @@ class Plan:
     steps: list[Step]
     extras: int = 0
     """Further ones that the last step conditions but does not run. They make the spread less rough,
-    and are delivered if they are expected to fit about as well."""
+    and are delivered if runs of their like have fitted about as well."""
 
     @property
     def runs(self) -> int:
@@ -51,7 +51,9 @@ class Plan:
             else:
                 runs = f"{step.runs} {'prior' if step.kind == PRIOR else 'training'} runs"
                 parts.append(f"{count} batches of " * (count > 1) + runs)
-        unrun = f". Up to {self.extras} more realizations are fitted, but not run"
+        unrun = (
+            f". Up to {self.extras} more are fitted but not run, and kept if their like fit as well"
+        )
         return ", then ".join(parts) + unrun * bool(self.extras)
 
 
@@ -72,6 +74,8 @@ class Resources:
     """As the user asks, if at all: how many to deliver, and how many workers to fill."""
     supplied: int | None = None
     """How many realizations there are, if the model runs under no other names."""
+    spends_all: bool = False
+    """Whether a check has asked for more runs, so that the job may no longer end early."""
 
     @property
     def total(self) -> int:

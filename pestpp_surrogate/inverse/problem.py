@@ -1,7 +1,7 @@
 """The inverse problem as arrays, and the randomized loss of each realization (eq. 24)."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,8 +51,10 @@ class Data:
     root: Mask
     free: Mask
     """The outputs that the user transforms by `log` or `sqrt`, and those left to us."""
-    emphasis: Floats | float = 1.0
-    """The factor by which the user's balance of weights would fit each closer than `sd`."""
+    priority: Floats | float = 1.0
+    """The user's weight over that of a usual datum, where it is above it. See `ErrorSizes`."""
+    overweight: Floats | float = 1.0
+    """The part of that factor which is in `sd` already, since no noise is stated."""
 
     @classmethod
     def plain(cls, observed: Floats, sd: Floats, layout: Layout | None = None) -> "Data":
@@ -85,6 +87,25 @@ class Data:
     def is_equality(self) -> Mask:
         """Of the weighted outputs."""
         return (np.isnan(self.lower) & np.isnan(self.upper))[self.weighted]
+
+    def without(self, outputs: Mask) -> "Data":
+        """As if these had no weight."""
+        return replace(self, sd=np.where(outputs, np.nan, self.sd))
+
+    def take(self, columns: Ints) -> "Data":
+        place = np.full(len(self.sd), -1)
+        place[columns] = np.arange(len(columns))
+        correlated = [
+            (place[own][kept], correlation[np.ix_(kept, kept)])
+            for own, correlation in self.correlated
+            if (kept := place[own] >= 0).any()
+        ]
+        arrays = {
+            part.name: values[columns]
+            for part in fields(self)
+            if isinstance(values := getattr(self, part.name), np.ndarray)
+        }
+        return replace(self, **arrays, layout=self.layout.take(columns), correlated=correlated)
 
     def outputs(self, columns: Ints) -> KnownOutputs:
         known = (self.observed, self.error_sd, self.layout.families, self.log, self.root, self.free)
@@ -188,9 +209,9 @@ class Problem:
     supplied: int | None = None
     """How many realizations there are, if the model runs under no other names."""
     is_noisy: bool = True
-    """False if the user wants no noise drawn."""
+    """Whether the noise that is drawn is that of the likelihood, and not none or more."""
     is_centred: bool = True
-    """Whether the realizations' prior draws are shifted to a mean of zero."""
+    """Whether the realizations' prior draws are shifted to the mean that they should have."""
 
     @classmethod
     def plain(
@@ -231,11 +252,6 @@ class Problem:
         numbers = self.in_order_of_use(0, min(count + len(without), self.supplied or 10**9))
         return numbers[~np.isin(numbers, list(without))][:count]
 
-    @property
-    def directions(self) -> int:
-        """The most that the data can inform."""
-        return max(min(self.prior.terms, len(self.data.weighted)), 1)
-
     def normal(self, purpose: int, draws: Draws, size: int) -> Floats:
         """Standard normal draws, (realizations, size), that are the same in every round."""
         return _normal(self.seed, purpose, draws.realizations, size) * draws.is_random[:, None]
@@ -254,8 +270,9 @@ class Problem:
         for part in (slice(len(anchors) - extras), slice(len(anchors) - extras, None)):
             if (count := is_random[part].sum()) >= _FEWEST_CENTRED and self.is_centred:
                 anchors[part] -= (
-                    anchors[part].sum(axis=0, where=is_random[part, None]) / count * ~frozen
-                )
+                    anchors[part].sum(axis=0, where=is_random[part, None]) / count
+                    - self.prior.centre
+                ) * (~frozen)
         anchors[~is_random] *= frozen
         targets = np.where(is_random[:, None], self.noisy_data(realizations), data.observed)
         count = len(data.weighted)

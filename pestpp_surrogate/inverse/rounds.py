@@ -1,15 +1,15 @@
 """The loop over the iterations that follow the prior runs: propose, record, run and judge."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from .history import History, Run
-from .interface import Decision, Delivery, Method, Outcome, Round, Situation, State
+from .interface import Decision, Delivery, Method, Outcome, Position, Round, Situation, State
 from .plan import FINAL, Resources
 from .problem import Problem
 
@@ -56,6 +56,8 @@ class Start:
     resources: Resources
     """Of the whole job."""
     dropped: frozenset[int] = frozenset()
+    standing: dict[int, int] = field(default_factory=dict)
+    """The run of each realization of an earlier posterior, from which this job goes on."""
 
 
 @dataclass(frozen=True)
@@ -69,29 +71,51 @@ class Iteration:
 
 
 def iterate(
-    method: Method, problem: Problem, start: Start, runner: Runner, journal: RoundLog
+    method: Method,
+    problem: Problem,
+    start: Start,
+    runner: Runner,
+    journal: RoundLog,
+    needs_more_runs: Callable[[Iteration], bool] = lambda _: False,
 ) -> Iterator[Iteration]:
-    """Retraces the recorded rounds, then makes the remaining ones."""
-    history, state = start.history, State(retired=start.dropped)
-    last: Round | None = None
-    total = start.resources.total
+    """Retraces the recorded rounds, then makes the remaining ones. Before it ends with runs left,
+    it asks whether the last iteration `needs_more_runs`."""
+    positions = {number: Position(run) for number, run in start.standing.items()}
+    state = State(positions, retired=start.dropped, damping=1.0 if positions else None)
+    history, total = start.history, start.resources.total
+    last: Iteration | None = None
     for number in itertools.count(1):
         recorded = journal.rounds()
-        resources = replace(start.resources, available=runner.left, known=total - runner.left)
+        resources = replace(
+            start.resources,
+            available=runner.left,
+            known=total - runner.left,
+            spends_all=last is not None and last.round.spends_all,
+        )
         if number <= recorded:
             made = journal.read(number)
-        elif (
-            last is None
-            or last.kind != FINAL
-            or (runner.budget != state.ended_under and method.continues(state, resources))
-        ):
-            now = Situation(problem, history, state, resources, last.proposal if last else None)
+        else:
+            if last is not None and last.round.kind == FINAL:
+                if runner.budget == state.ended_under:
+                    return
+                if not method.continues(state, resources):
+                    resources = replace(resources, spends_all=True)
+                    if not (method.continues(state, resources) and needs_more_runs(last)):
+                        return
+            now = Situation(
+                problem, history, state, resources, last.round.proposal if last else None
+            )
             plan, proposal = method.propose(now, np.random.default_rng([problem.seed, 4, number]))
             step = plan.steps[0]
-            made = Round(step.kind, proposal, step.runs, runner.budget, plan.after_first())
+            made = Round(
+                step.kind,
+                proposal,
+                step.runs,
+                runner.budget,
+                plan.after_first(),
+                resources.spends_all,
+            )
             journal.write(number, made)
-        else:
-            return
         outcome = _run(problem, history, made, runner, number, may_launch=number >= recorded)
         if (decision := journal.decision(number, outcome)) is None:
             decision = method.judge(problem, state, made, outcome)
@@ -99,7 +123,7 @@ def iterate(
                 ended = replace(decision.state, ended_under=made.budget)
                 decision = replace(decision, state=ended)
             journal.decide(number, outcome, decision)
-        history, state, last = outcome.history, decision.state, made
+        history, state = outcome.history, decision.state
         chosen = decision.selection
         delivery = Delivery.of(chosen, problem, made.proposal, history) if chosen else None
         if made.kind == FINAL and delivery is not None and (was_run := delivery.runs >= 0).any():
@@ -107,7 +131,10 @@ def iterate(
             ran = delivery.realizations[was_run]
             bad = ran[runner.rules_out(number, ran, outputs)]
             delivery = delivery.take(~np.isin(delivery.realizations, bad))
-        yield Iteration(number, made, outcome, state, delivery)
+        if delivery is not None and not start.resources.realizations:
+            is_kept = ~np.isin(delivery.realizations, delivery.untested)
+            delivery = delivery.take(is_kept) if is_kept.sum() > 1 else delivery
+        yield (last := Iteration(number, made, outcome, state, delivery))
 
 
 def _run(

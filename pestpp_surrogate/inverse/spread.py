@@ -40,6 +40,17 @@ def lost_to_the_fit(
     return lost
 
 
+def lost_since_the_first_step(problem: Problem, values: Floats, again: Floats) -> float:
+    """The share of the variance that the realizations have when they step from their prior draws
+    `again`, and lack as they are delivered. Both are (realizations, parameters). That step leaves
+    alone what the data do not touch, while the linearized posterior believes every slope."""
+    own, expected = (
+        problem.prior.latent(rows).var(axis=0).sum(dtype=float) for rows in (values, again)
+    )
+    # Beside one prior variance, since a first step is too wide in the informed directions.
+    return _beyond_chance(float((own + 1) / (expected + 1)), (len(values) - 1) * (expected + 1))
+
+
 def lost_beside(values: Floats, fresh: Floats) -> float:
     """The largest share of a parameter's variance that `fresh` samples have and the `values` lack,
     as when a solution has been lost."""

@@ -8,28 +8,34 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..case.case import Case
+from ..forecasts.backtest import Tested, back_test
 from ..forecasts.ensemble import FEWEST_REAL, Simulated, Wanted, forecast_ensemble
 from ..forecasts.table import ForecastEnsemble
 from ..inverse.error.model_error import ModelError
 from ..inverse.evidence import Evidence, gather_evidence
 from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration
+from ..pest.flags import ABOVE
 from ..pest.results import Ensemble, Results
 from ..report.checks import Check, Circumstances, trust_checks, verdict
 from ..report.error_report import (
+    BackTest,
     ErrorReport,
-    backtest_sentence,
+    backtest_sentences,
     backtest_table,
     error_report,
+    left_out_coverage,
     with_runs,
 )
+from ..report.fit_table import fit_table, fit_text, largest_misses
 from ..report.record import surrogate_text
 from ..stored.surrogate import Saved, write_surrogate
 from ..surrogate.blend import Blend, train
-from .fit import measure_fit
-from .missing import missing_notes
+from .fit import measure_fit, residuals_by_stage
+from .missing import extreme_notes, missing_notes
 from .overview import weight_notes
 from .parameter_notes import bound_notes
+from .posterior_files import NOT_RUN, RUN, UNTESTED
 from .prior_runs import PriorRuns
 from .result_files import ResultFiles, delivered
 
@@ -61,6 +67,8 @@ class Finished:
     forecasts: ForecastEnsemble | None = None
     forecast_table: pd.DataFrame | None = None
     """Of those that the user has named."""
+    fit: str = ""
+    """The table of fit, as text."""
     runs: dict[str, int] = field(default_factory=dict)
 
 
@@ -71,12 +79,21 @@ def conclude(
     delivery, history, proposal = last.delivery, last.outcome.history, last.round.proposal
     assert delivery is not None
     surrogate = _surrogate_of_all_outputs(case, problem, last)
-    evidence, tested = gather_evidence(problem, case.method, last, surrogate.of_data())
+    evidence, linear = gather_evidence(problem, case.method, last, surrogate.of_data())
     predicted = case.method.predictions(proposal, delivery.realizations)
     predicted = surrogate.predict(delivery.values)[0] if predicted is None else predicted
     predicted[:, np.all([np.isnan(run.cleaned) for run in history.runs], axis=0)] = np.nan
     ensemble = delivered(case, delivery, history)
     path = results.write_observations(f"{last.number}.predicted", ensemble.labels, predicted)
+    status = np.where(
+        delivery.runs >= 0,
+        RUN,
+        np.where(np.isin(delivery.realizations, delivery.untested), UNTESTED, NOT_RUN),
+    )
+    results.write_table(
+        "realizations",
+        pd.DataFrame({"status": status}, pd.Index(ensemble.labels, name="real_name")),
+    )
     saved = case.saved(problem, prior.fitted_weights, surrogate, delivery.realizations)
     saved = replace(saved, model_error=proposal.model_error)
     write_surrogate(results.path(".surrogate.npz"), saved)
@@ -85,20 +102,32 @@ def conclude(
     posterior = Simulated(ensemble.run_labels, real)
     if len(real) < min(FEWEST_REAL, len(predicted)):
         posterior = Simulated(ensemble.labels, predicted, is_real=False)
-    forecasts, error = _forecasts(case, problem, prior, posterior, proposal.model_error)
+    others = prior.history.training_runs(np.arange(len(data.sd))).filled().outputs
+    forecasts, error = _forecasts(case, problem, others, posterior, proposal.model_error)
+    is_above = history.missing_sides(len(data.sd)) == ABOVE
+    forecasts = replace(
+        forecasts,
+        missing_is_above=is_above[case.control.observations.names.get_indexer(forecasts.names)],
+    )
+    runs, others = (rows[:, data.weighted] for rows in (posterior.outputs, others))
+    tested = back_test(
+        Tested(data.take(data.weighted), linear, proposal.model_error, runs, others, problem.seed)
+    )
     errors = with_runs(
-        error_report(error, data, case.control.observations, case.sites), real[:, data.weighted]
+        error_report(error, data, case.control.observations, case.understood),
+        real[:, data.weighted],
     )
     notes = [
         *_notes(case, prior, ending),
         *missing_notes(case, history, prior.weights),
+        *extreme_notes(case, real, data),
         *bound_notes(case, delivery.values),
-        *_written(results, forecasts, errors, backtest_table(tested, errors)),
+        *_written(results, forecasts, errors, tested),
     ]
 
     fit = measure_fit(case, problem, prior, last, errors)
     using = _circumstances(case, ending, errors)
-    checks = trust_checks(evidence, fit.without_outliers, using)
+    checks = trust_checks(evidence, fit.without_outliers, left_out_coverage(tested, errors), using)
     named = [name for name in {*case.extras.limits} if name not in case.forecasts]
     named = [name for name in [*case.forecasts, *sorted(named)] if name in forecasts.names]
     lines = {
@@ -107,6 +136,13 @@ def conclude(
             surrogate.kind_scores()
         ),
     }
+    fit_shown = ""
+    if len(real):
+        fitted = errors.table.assign(weight=prior.weights[data.weighted])
+        residuals = residuals_by_stage(case, prior, real)
+        results.write_table("fit", table := fit_table(fitted, residuals), digits=4)
+        fit_shown = fit_text(table, results.path(".fit.csv").name)
+        lines["Largest misses"] = largest_misses(fitted, residuals["posterior"])
     return Finished(
         ensemble,
         prior.weights,
@@ -117,6 +153,7 @@ def conclude(
         expected_phi=fit.expected_by_group,
         facts=lines | fit.facts(),
         notes=fit.notes() + notes,
+        fit=fit_shown,
         forecasts=forecasts,
         forecast_table=forecasts.table(named, case.extras.limits) if named else None,
     )
@@ -126,34 +163,35 @@ def _surrogate_of_all_outputs(case: Case, problem: Problem, last: Iteration) -> 
     log.info("Training the surrogate of all outputs, to be saved.")
     every = np.arange(len(problem.data.sd))
     runs, known = last.outcome.history.training_runs(every), problem.data.outputs(every)
+    if covariance := last.round.proposal.model_error.covariance:
+        known.allowed_misfit[problem.data.weighted] = np.sqrt(covariance.variance)
     rng = np.random.default_rng([problem.seed, 4, last.number + 1])
     return train(problem.geometry, runs, known, case.kinds, rng, start=last.round.proposal.tuning)
 
 
 def _forecasts(
-    case: Case, problem: Problem, prior: PriorRuns, posterior: Simulated, error: ModelError
+    case: Case, problem: Problem, others: Floats, posterior: Simulated, error: ModelError
 ) -> tuple[ForecastEnsemble, ModelError]:
     """Also the error, no larger than the residuals of the posterior show it."""
     observations, data = case.control.observations, problem.data
     is_free = (observations["weight"] == 0) | observations.names.isin(case.forecasts)
-    groups = observations.table["obgnme"].to_numpy()
-    wanted = Wanted(np.flatnonzero(is_free), observations.names[is_free], groups[is_free])
-    others = prior.history.training_runs(np.arange(len(groups))).filled().outputs
+    wanted = Wanted.of(
+        observations.take(is_free), case.understood[is_free], np.flatnonzero(is_free)
+    )
     ensemble, sd = forecast_ensemble(posterior, others, wanted, data, error, problem.seed)
     return ensemble, replace(error, sd=np.minimum(error.sd, (sd / data.error_sd)[data.weighted]))
 
 
 def _written(
-    results: Results, forecasts: ForecastEnsemble, errors: ErrorReport, tested: pd.DataFrame
+    results: Results, forecasts: ForecastEnsemble, errors: ErrorReport, tested: BackTest
 ) -> list[str]:
     """Writes the tables, and returns the notes on them."""
     notes = []
     if file := results.write_forecasts(forecasts.labels, forecasts.names, forecasts.rows):
         notes += forecasts.sentences(file.name)
-    results.write_table("backtest", tested, digits=4)
+    results.write_table("backtest", backtest_table(tested, errors), digits=4)
     if errors.is_model_wrong:
-        sites = errors.table["site"].nunique()
-        notes += backtest_sentence(tested, sites, results.path(".backtest.csv").name)
+        notes += backtest_sentences(tested, errors, results.path(".backtest.csv").name)
     notes += errors.sentences()
     if not errors.is_empty:
         results.write_table("model_error", errors.table)
@@ -170,7 +208,7 @@ def _circumstances(case: Case, ending: Ending, errors: ErrorReport) -> Circumsta
         may_complete=case.may_complete,
         missed=case.prior.missed if is_plain else case.prior.still_missed,
         is_model_wrong=errors.is_model_wrong,
-        has_runs_left=ending.unspent > 0,
+        has_learned=ending.last.round.proposal.has_learned,
         is_noiseless=case.noise.is_noiseless,
     )
 
@@ -192,6 +230,12 @@ def _notes(case: Case, prior: PriorRuns, ending: Ending) -> list[str]:
         notes.append(
             "This posterior was stored by an earlier release, which did not complete the prior or "
             "learn the model's error. A larger --budget continues it with both."
+        )
+    if delivery is not None and len(delivery.untested):
+        notes.append(
+            f"{len(delivery.untested):,} of the realizations are untested: they were never run, "
+            "and runs of their like fitted less well than the rest. The .realizations.csv file "
+            "marks them, and scenario leaves them out. --verify N runs them."
         )
     if ending.unspent and ending.last.round.proposal.has_learned and delivery is not None:
         notes.append(

@@ -15,6 +15,8 @@ from ..report.checks import RealFit
 from ..report.error_report import ErrorReport
 from .prior_runs import PriorRuns
 
+_ALIKE = 1.1
+"""A phi this many times another is 5% more in rmse, which no modeller would call worse."""
 _FAR_BELOW, _FEWEST_FOR_FAR_BELOW = 0.3, 20
 """Twenty observations or more give this share of their expected phi less than once in 500."""
 
@@ -65,11 +67,14 @@ def measure_fit(
     noise_sd, sd = np.maximum(
         table[["noise_sd", "total_sd"]].T.to_numpy(), case.noise.stated_sd[weighted]
     )
+    error, start = last.round.proposal.model_error, _starting_run(case, prior)[:, weighted]
+    allowed = error.covariance.variance if error.covariance else 1.0
+    sought_sd = np.clip(data.error_sd[weighted] * np.sqrt(allowed), noise_sd, sd)
     explained = table.index[table["total_sd"] > table["noise_sd"]]
     columns = observations.take(weighted)
     # A missing value misses by as much as in the likelihood, unless its observation is excluded.
     miss = np.sqrt(MISSING_MISFIT) * data.error_sd[weighted]
-    miss[last.round.proposal.model_error.absent] = 0.0
+    miss[np.r_[error.absent, error.met_if_missing]] = 0.0
     for_missing = columns["obsval"] + miss
 
     def fit(weights: Floats) -> RealFit:
@@ -80,10 +85,17 @@ def measure_fit(
             )
 
         by_iteration = phi(every_run).groupby(iterations).agg(["median", "size"])
+        of_noise = float(np.sum((noise_sd * weights[weighted]) ** 2))
         return RealFit(
             real=phi(delivered).median(),
+            worse_than_start=(phi(delivered) > _ALIKE * phi(start)[0] + of_noise).mean()
+            if len(start)
+            else np.nan,
+            before_last=by_iteration["median"].shift().iloc[-1],
+            sought=float(np.sum((sought_sd * weights[weighted]) ** 2)),
+            lost=len(np.setdiff1d(error.absent, error.met_if_missing)),
             expected=float(np.sum((sd * weights[weighted]) ** 2)),
-            of_noise=float(np.sum((noise_sd * weights[weighted]) ** 2)),
+            of_noise=of_noise,
             best_earlier=by_iteration["median"][by_iteration["size"] >= 10].min(),
             last_real=phi(real).median(),
             last_predicted=phi(predicted).median(),
@@ -99,3 +111,27 @@ def measure_fit(
     expected = {str(group): float(phi) for group, phi in by_group.items()}
     has_gaps = bool(np.isnan(delivered).any() or prior.is_unmeasured.any())
     return Fits(fit(prior.weights), fit(without_outliers), fit(equalities), expected, has_gaps)
+
+
+def residuals_by_stage(case: Case, prior: PriorRuns, posterior: Floats) -> dict[str, Floats]:
+    """Simulated less measured, of the real runs: (runs, fitted observations)."""
+    observations, is_fitted = case.control.observations, prior.fitted_weights > 0
+    own = [run.cleaned for run in prior.history.runs if run.is_prior]
+    stages = {
+        "starting values": _starting_run(case, prior),
+        "prior": np.reshape(own, (-1, len(is_fitted))),
+        "posterior": posterior,
+    }
+    return {
+        stage: observations.residuals(rows, observations["obsval"])[:, is_fitted]
+        for stage, rows in stages.items()
+        if len(rows)
+    }
+
+
+def _starting_run(case: Case, prior: PriorRuns) -> Floats:
+    """The outputs of `base` as one row; no row if it was not run."""
+    runs = [
+        r.cleaned for r in prior.history.runs if r.is_prior and r.realization == case.prior.base
+    ]
+    return np.reshape(runs[:1], (-1, len(prior.weights)))

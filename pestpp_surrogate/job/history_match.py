@@ -3,17 +3,22 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Floats
 from ..case.case import Case
 from ..cores import serial_algebra
-from ..errors import SurrogateError
+from ..errors import SurrogateError, some
 from ..inverse.interface import Outcome
+from ..inverse.problem import Problem
 from ..inverse.rounds import Iteration, Start, iterate
+from ..pest.earlier_posteriors import keep_posterior
+from ..report.checks import asks_for_more_runs
 from ..runs.manager import RunManager
 from ..stored.journal import FirstRound, Journal
+from ..stored.old_decisions.noise import OldNoise
 from ..stored.upgrade import UpgradingLog
 from .closing import write_record
 from .finish import Ending, Finished, conclude
@@ -25,6 +30,7 @@ from .result_files import ResultFiles, delivered, phi_of
 from .resume import find_job, resources_of
 from .session import open_session
 from .single_run import run_once
+from .understanding import understood_table
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +50,7 @@ def run_job(case: Case, show_bar: bool = False) -> Finished:
         opening = overview(case, manager.store, first)
         log.info("%s\n", opening)
         files, left_out = ResultFiles(case), LeftOut()
+        keep_posterior(case.control.path)
         files.results.clear()
         if not case.is_trial:
             finished = _history_match(case, manager, journal, first, files, left_out)
@@ -69,15 +76,59 @@ def _history_match(
         case, manager, first, 0 if journal.rounds() else manager.left, files, left_out
     )
     problem = case.problem(prior.fitted_weights)
+    files.results.write_table("kinds", understood_table(case, prior.fitted_weights), digits=10)
     runner = StoreRunner(case, manager, prior.weights, prior.reference, left_out)
-    resources = resources_of(case, runner.budget, len(case.reused.labels))
-    rounds = UpgradingLog(journal, problem, prior.dropped, is_paper=not case.method.iterates)
-    start = Start(prior.history, resources, prior.dropped)
-    iterations = iterate(case.method, problem, start, runner, rounds)
+    resources = resources_of(
+        case,
+        runner.budget,
+        len(case.reused.labels) + sum(run.is_carried for run in prior.history.runs),
+    )
+    old_noise = partial(_old_noise, case, prior.fitted_weights, problem.data.observed)
+    rounds = UpgradingLog(
+        journal,
+        problem,
+        prior.dropped,
+        old_noise,
+        partial(_old_problem, case, problem),
+        is_paper=not case.method.iterates,
+    )
+    start = Start(prior.history, resources, prior.dropped, prior.standing)
+    concluded: dict[int, Finished] = {}
+
+    def conclusion(last: Iteration) -> Finished:
+        ending = Ending(last, manager.left, journal.version(last.number))
+        return conclude(case, problem, prior, ending, files)
+
+    def needs_more_runs(last: Iteration) -> bool:
+        if last.delivery is None or len(last.delivery.realizations) < 2:
+            return True
+        concluded[id(last)] = finished = conclusion(last)
+        if not (names := asks_for_more_runs(finished.checks)):
+            return False
+        log.info("The job goes on, since these checks ask for more runs: %s.", some(names))
+        concluded.clear()
+        files.results.clear(r"\.(\d+\.predicted|forecasts|model_error)\.")
+        return True
+
+    iterations = iterate(case.method, problem, start, runner, rounds, needs_more_runs)
     last = _shown(case, iterations, prior.weights, manager, files, left_out)
-    last = _verified(case, last, prior.weights, runner, manager, files)
-    ending = Ending(last, manager.left, journal.version(last.number))
-    return conclude(case, problem, prior, ending, files)
+    verified = _verified(case, last, prior.weights, runner, manager, files)
+    return concluded.get(id(verified)) or conclusion(verified)
+
+
+def _old_problem(case: Case, problem: Problem) -> Problem:
+    pool = case.prior_of_format_3
+    return replace(problem, prior=pool.space.latent, prior_values=pool.values)
+
+
+def _old_noise(case: Case, weights: Floats, observed: Floats) -> OldNoise:
+    noise, observations = case.noise, case.control.observations
+    stated = noise.stated_sd * noise.is_stated * case.adapts_weights
+    targets = partial(noise.targets, observations)
+    old = OldNoise.of(
+        observations.table, weights, stated, noise.sample is not None, observed, targets
+    )
+    return replace(old, is_drawn=not noise.is_noiseless, correlated=noise.correlated)
 
 
 def _shown(
@@ -121,7 +172,10 @@ def _list_left_out(case: Case, last: Iteration, left_out: LeftOut) -> None:
     was_run = np.isin(dropped, [r.realization for r in last.outcome.history.runs if r.iteration])
     for realizations, reason in (
         (dropped[was_run], "fits far worse than the rest"),
-        (dropped[~was_run], "no run was left for it, and without one it would fit too poorly"),
+        (
+            dropped[~was_run],
+            "it was not run, and runs of its like fitted less well; --reals keeps it",
+        ),
         (last.delivery.refused, "fits worse in the model than the surrogate foresaw"),
     ):
         left_out.add(last.number, case.prior.labels_of(realizations), reason)
@@ -160,6 +214,7 @@ def _verified(
     added = {run.realization: len(history) + at for at, run in enumerate(new)}
     pairs = zip(delivery.realizations.tolist(), delivery.runs, strict=True)
     delivery = replace(delivery, runs=np.array([added.get(number, run) for number, run in pairs]))
+    delivery = replace(delivery, untested=np.setdiff1d(delivery.untested, list(added)))
     outcome = replace(
         last.outcome, history=history.extended(new), usable=last.outcome.usable | added
     )

@@ -25,7 +25,7 @@ _SHAPING_OPTIONS = (
 _SHAPING_SETTINGS = {
     *("method", "surrogate", "reals", "model_error_variance", "measurements", "transforms"),
     *("paper", "complete_prior", "transform_prior", "weights_as_stated"),
-    *("supplied_only", "missing_values"),
+    *("supplied_only", "missing_values", "usual_flags", "missing_means"),
 }
 """With the tables, these decide what each iteration does. `batch` only divides the budget."""
 
@@ -124,5 +124,10 @@ def job_key(case: Case, spectrum: list[Floats]) -> str:
         case.weighting.weights,
         [factor for _, factor in case.weighting.factors],
         *(values.astype(np.float32) for values in (*computed, *case.reused.outputs)),
+        *(
+            [case.old_job.labels, np.nan_to_num(case.old_job.outputs).astype(np.float32)]
+            if case.old_job
+            else []
+        ),
         *([] if spectrum else added_in_format_2),
     )[:16]

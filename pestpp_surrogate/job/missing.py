@@ -4,9 +4,11 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..case.case import Case
-from ..errors import some
+from ..errors import noted, some
 from ..inverse.history import History
-from ..runs.screening import flagged_observations
+from ..inverse.problem import Data
+from ..pest.flags import ABOVE
+from ..surrogate.extremes import extremes
 
 
 def unmeasured(case: Case, history: History) -> Mask:
@@ -14,7 +16,7 @@ def unmeasured(case: Case, history: History) -> Mask:
     weights = case.weighting.weights
     runs = history.outputs(range(len(history)), np.arange(len(weights)))
     observed = case.data(weights).observed
-    return flagged_observations(observed, runs, case.settings.missing_values) & (weights > 0)
+    return case.flags.of_obsval(observed, runs) & (weights > 0)
 
 
 def unmeasured_notes(case: Case, is_unmeasured: Mask) -> list[str]:
@@ -46,4 +48,22 @@ def missing_notes(case: Case, history: History, weights: Floats) -> list[str]:
                 f"These {kind} were dry or missing: {some(listed)}. {meaning}The other outputs "
                 "of those runs still count."
             )
+    if len(above := names[history.missing_sides(len(names)) == ABOVE]):
+        notes.append(
+            f"A missing value counts as above every limit and datum in: {some(above)}; elsewhere, "
+            "as below. The setting missing_means overrules that."
+        )
+    if len(notes) and case.settings.usual_flags:
+        notes[-1] += " If those flags are real values, set usual_flags = false."
     return notes
+
+
+def extreme_notes(case: Case, runs: Floats, data: Data) -> list[str]:
+    """`runs` are those of the posterior: (runs, outputs)."""
+    is_extreme = extremes(runs, data.observed, data.error_sd)
+    names, columns = case.control.observations.names, np.flatnonzero(is_extreme.any(axis=0))
+    return noted(
+        "Outputs that lie over 1,000 times further out in a few runs than in the rest",
+        (f"{names[at]} ({runs[is_extreme[:, at], at][0]:.4g})" for at in columns),
+        "They count as real. If they are flags, list them under missing_values.",
+    )

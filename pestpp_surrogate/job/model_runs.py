@@ -1,7 +1,7 @@
 """Runs realizations through the store, screens their output, and lists what is left out."""
 
 import logging
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +12,10 @@ from ..errors import some
 from ..inverse.history import Run
 from ..pest.weighting import bad_realizations
 from ..runs.manager import RunManager
-from ..runs.screening import nonsense
 from ..stored.runs import StoredRun
 
 log = logging.getLogger(__name__)
-ALL_MISSING = "every weighted output is dry, missing or nonsense"
+ALL_MISSING = "every weighted output is dry or missing"
 
 
 class LeftOut:
@@ -44,34 +43,23 @@ def outputs_of(
     return [run.outputs if run else None for run in found], is_launched
 
 
-def screen(
-    case: Case, weights: Floats, reference: Floats, outputs: Sequence[Floats | None]
-) -> dict[int, Floats]:
-    """The runs by position, with NaN for each missing value; without those that give no weighted
-    output at all. `reference` holds the outputs of iteration 0, by which nonsense is judged."""
-    ended = [position for position, found in enumerate(outputs) if found is not None]
-    if not ended:
-        return {}
-    values, declared = np.array([outputs[at] for at in ended]), case.settings.missing_values
-    observed, noise_sd = (
-        case.control.observations["obsval"],
-        np.nan_to_num(case.data(weights).error_sd),
-    )
-    if declared:
-        values, reference = (np.where(np.isin(v, declared), np.nan, v) for v in (values, reference))
-    wrong = nonsense(values, reference, observed, noise_sd)
-    return {
-        at: np.where(marks, np.nan, row) if marks.any() else outputs[at]  # type: ignore[misc]
-        for at, row, marks in zip(ended, values, wrong, strict=True)
-        if not (noise_sd.any() and marks[noise_sd > 0].all())
-    }
-
-
-def list_unusable(
-    labels: list[str], outputs: Sequence[Floats | None], usable: Container[int]
-) -> list[str]:
-    """The labels of the runs that ended well, but with nothing of use."""
-    return [labels[at] for at, row in enumerate(outputs) if row is not None and at not in usable]
+def screen(case: Case, weights: Floats, reference: Floats, runs: Sequence[Run]) -> list[Run | None]:
+    """The runs with NaN for each flag; None for those that give no weighted output at all.
+    `reference` holds the outputs of iteration 0, which show what is usual."""
+    if not runs:
+        return []
+    screened: list[Run | None] = []
+    for run, row in zip(
+        runs, case.flags.removed(np.array([r.outputs for r in runs]), reference), strict=True
+    ):
+        if (is_missing := np.isnan(row)).any():
+            # What another tool's run lacks was not missing in the model.
+            own = np.where(run.is_reused & np.isnan(run.outputs), 0.0, row)
+            run = replace(
+                run, cleaned=row.copy(), sides=case.flags.sides(run.outputs[None], own[None])
+            )
+        screened.append(None if weights.any() and is_missing[weights > 0].all() else run)
+    return screened
 
 
 def ruled_out(
@@ -129,11 +117,9 @@ class StoreRunner:
         labels, rows = case.prior.labels_of(realizations), case.prior.space.native(values)
         found = self._manager.run(labels, rows, iteration, allowed, in_budget)
         outputs, launched = outputs_of(found, iteration, left_out)
-        usable = screen(case, self._weights, self._reference, outputs)
-        left_out.add(iteration, list_unusable(labels, outputs, usable), ALL_MISSING)
-        runs = [
-            replace(Run.of(int(realizations[at]), iteration, values[at], real), cleaned=usable[at])
-            for at, real in enumerate(outputs)
-            if real is not None and at in usable
-        ]
-        return runs, realizations[launched]
+        ended = {at: real for at, real in enumerate(outputs) if real is not None}
+        runs = [Run.of(int(realizations[at]), iteration, values[at], ended[at]) for at in ended]
+        screened = screen(case, self._weights, self._reference, runs)
+        unusable = [labels[at] for at, run in zip(ended, screened, strict=True) if run is None]
+        left_out.add(iteration, unusable, ALL_MISSING)
+        return [run for run in screened if run], realizations[launched]

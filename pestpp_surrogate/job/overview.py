@@ -2,14 +2,18 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
 from ..arrays import Floats
 from ..case.case import Case
 from ..errors import some
 from ..inverse.plan import PRIOR, Step
 from ..report.checks import FAIL, prior_size
+from ..report.field_maps import short_name
 from ..report.record import facts
 from ..runs.store.run_store import RunStore
 from ..stored.journal import FirstRound
+from .understanding import understood_text, unread_notes
 
 _SMALL_BUDGET = 50
 """Runs. With fewer, the checks themselves have too little to go on."""
@@ -42,9 +46,12 @@ def overview(case: Case, store: RunStore, first: FirstRound) -> str:
     notes = [
         *control.notes,
         *pool.notes,
+        *unread_notes(case),
         *case.noise.notes,
         *case.weighting.notes,
         *case.reused.notes,
+        *(case.old_job.notes(control, pool) if case.old_job else []),
+        *_noise_notes(case),
         *case.simulator.notes(),
         *([] if case.is_trial else [*_changes(case), *_warnings(case, budget)]),
         *(
@@ -52,12 +59,21 @@ def overview(case: Case, store: RunStore, first: FirstRound) -> str:
             for key, why in control.options.not_applying().items()
         ),
     ]
-    return "\n".join([facts(lines), *(facts({"Note": note}) for note in notes)])
+    read = [] if case.is_trial else [f"\n{understood_text(case, case.weighting.weights)}\n"]
+    return "\n".join([facts(lines), *read, *(facts({"Note": note}) for note in notes)]).rstrip()
 
 
 def _plan_lines(case: Case, first: FirstRound, budget: int) -> dict[str, str]:
     plan = replace(first.later, steps=[Step(PRIOR, first.runs), *first.later.steps])
     lines = {"Plan": plan.describe()}
+    if first.standing or case.old_job:
+        count = (
+            len(case.old_job.posterior)
+            if case.old_job and not first.standing
+            else len(first.standing)
+        )
+        lines["Plan"] = f"go on from the {count} realizations of the last posterior that were run"
+        return lines
     if first.budget != budget:
         lines["Plan"] += f" (made for {first.budget:,} runs; what is left will be planned anew)"
     if workers := case.settings.batch or case.simulator.parallel_runs:
@@ -87,9 +103,12 @@ def _changes(case: Case) -> list[str]:
         }
         found = [f"{source} ({some(names, 4)})" for source, names in sources.items() if names]
         model = ", ".join([*found, "correlations that stand out from chance"])
+        lack = "give its correlations well"
+        if pool.missed > 1e-6:
+            lack = f"span all its patterns, and miss {pool.missed:.1%} of the variance"
         notes.append(
-            f"The prior is completed: your realizations are too few to span all its patterns, and "
-            f"miss {pool.missed:.1%} of the variance. The rest is filled in from {model}. Means "
+            f"The prior is completed: your realizations are too few to {lack}. The rest is filled "
+            f"in from {model}. Means "
             "and sds are evened out within a group where they differ only by chance. In a test, "
             f"its 95% intervals held {completion.coverage:.0%} of realizations that it had not "
             "seen. Your own realizations are unchanged; complete_prior = false turns this off."
@@ -107,21 +126,33 @@ def _changes(case: Case) -> list[str]:
     return notes
 
 
+def _noise_notes(case: Case) -> list[str]:
+    if case.is_trial or case.noise.sample is None or not (blocks := case.noise_correlation):
+        return []
+    return [
+        f"The noise of ies_obs_en is correlated in {sum(len(columns) for columns, _ in blocks):,} "
+        "observations, and the fit allows for that. Give independent noise if you do not mean it."
+    ]
+
+
 def weight_notes(case: Case, weights: Floats) -> list[str]:
     sizes = case.error_sizes(weights)
     if not (abs(sizes.sd * weights - 1) > 0.01).any():
         return []
+    by_kind = pd.Series(sizes.sd).groupby(case.understood["kind"].to_numpy()).median().dropna()
+    used = some(f"{short_name(str(kind))} {sd:.3g}" for kind, sd in by_kind.items())
     return [
         "The stated noise sets the size of the weights, for observations of its own kind: data are "
-        "fitted no closer than their noise. Phi keeps your weights; weights_as_stated = true fits "
-        "those."
+        f"fitted no closer than their noise, and a lower weight counts as more noise. The "
+        f"median sd in use is: {used}. Phi keeps your "
+        "weights; weights_as_stated = true fits those."
     ]
 
 
 def _warnings(case: Case, budget: int) -> list[str]:
     pool, warnings = case.prior, []
     runs, enough = (
-        budget + len(case.reused.labels),
+        budget + len(case.reused.labels) + (len(case.old_job.labels) if case.old_job else 0),
         min(_SMALL_BUDGET, 3 * pool.space.latent.terms + 15),
     )
     if runs < enough:

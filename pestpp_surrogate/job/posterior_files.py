@@ -9,8 +9,11 @@ import pandas as pd
 from ..errors import InputError
 from ..pest.ensembles import read_ensemble
 from ..pest.result_sets import ensemble_files, is_unfinished, refuse_replaced
+from ..pest.tables import read_rows
 from ..settings import ours
 
+RUN, NOT_RUN, UNTESTED = "run", "not run", "untested"
+"""The status of a realization in `CASE_kldnn.realizations.csv`."""
 _ROUNDING = 1e-5
 """Of a value that has been through a file of pestpp-ies, with its six digits."""
 
@@ -43,6 +46,16 @@ def read_posterior(case: Path) -> PosteriorFiles | None:
         return None
     paths = (ours(case, f".forecasts.{ending}") for ending in ("csv", "jcb", "bin"))
     return _read(parameters[last], outputs.get(last), next(filter(Path.exists, paths), None))
+
+
+def untested_labels(case: Path) -> list[str]:
+    if not (path := ours(case, ".realizations.csv")).exists():
+        return []
+    return [
+        row.cells[0].lstrip("'").lower()
+        for row in read_rows(path)
+        if row.cells[-1].lower() == UNTESTED
+    ]
 
 
 def needed_posterior(case: Path, otherwise: str = "") -> PosteriorFiles:

@@ -1,7 +1,8 @@
 """Iteration 0: the prior runs, the runs already at hand, and the weights that follow from them."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,13 @@ from ..inverse.history import History, Run
 from ..inverse.sensitivity import idle_groups
 from ..pest.results import Ensemble
 from ..pest.weighting import conflicts
+from ..report.field_maps import short_name
 from ..runs.manager import RunManager
 from ..stored.journal import FirstRound
 from ..surrogate.training import FEWEST_RUNS
+from .carried_runs import carried_runs
 from .missing import unmeasured, unmeasured_notes
-from .model_runs import ALL_MISSING, LeftOut, list_unusable, outputs_of, ruled_out, screen
+from .model_runs import ALL_MISSING, LeftOut, outputs_of, ruled_out, screen
 from .result_files import ResultFiles, ensemble_of, phi_of
 from .resume import earlier_runs
 
@@ -33,16 +36,31 @@ class PriorRuns:
     weights: Floats
     """The user's, after conflicts and phi factors."""
     reference: Floats
-    """The outputs against which nonsense is judged."""
+    """The outputs against which flags are judged."""
     is_unmeasured: Mask
     """Weighted observations whose obsval is a flag."""
     dropped: frozenset[int]
     gross_conflicts: pd.Index
     notes: list[str]
+    standing: dict[int, int]
+    """The run in the history of each realization of the posterior that this job goes on from."""
 
     @property
     def fitted_weights(self) -> Floats:
         return np.where(self.is_unmeasured, 0.0, self.weights)
+
+
+@dataclass
+class _Gathered:
+    """The runs that ended well, at hand or made now."""
+
+    labels: list[str] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
+    taken: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """The realizations of the prior that were to be run."""
+    standing: dict[int, Floats] = field(default_factory=dict)
+    """The outputs at which each realization of an earlier posterior stands."""
+    notes: list[str] = field(default_factory=list)
 
 
 def run_prior(
@@ -54,17 +72,17 @@ def run_prior(
     left_out: LeftOut,
 ) -> PriorRuns:
     pool = case.prior
-    labels, runs, taken = _gather(case, manager, first, allowed, left_out)
+    gathered = _gather(case, manager, first, allowed, left_out)
+    labels, runs, taken = gathered.labels, gathered.runs, gathered.taken
     reference = np.array([run.outputs for run in runs])
-    outputs = [run.outputs for run in runs]
-    cleaned = screen(case, case.weighting.weights, reference, outputs)
-    left_out.add(0, list_unusable(labels, outputs, cleaned), ALL_MISSING)
-    if not cleaned:
+    screened = screen(case, case.weighting.weights, reference, runs)
+    unusable = [label for label, run in zip(labels, screened, strict=True) if run is None]
+    left_out.add(0, unusable, ALL_MISSING)
+    if not (runs := [run for run in screened if run]):
         raise SurrogateError(
             "no run of the prior gave a usable value for any weighted output. Run the model by "
             "hand at parval1, and look at the values that the instruction files read."
         )
-    runs = [replace(runs[at], cleaned=row) for at, row in cleaned.items()]
     is_unmeasured = unmeasured(case, History(tuple(runs)))
     own = [run for run in runs if run.is_prior]
     shown = np.union1d(np.arange(pool.size), taken)
@@ -83,7 +101,9 @@ def run_prior(
     kept = [run for run in runs if not (run.is_prior and run.realization in dropped)]
     if len(runs) > len(own):
         phi = phi_of(case, weights, np.array([run.outputs for run in kept]))
-        kept = [kept[rank] for rank in np.argsort(-phi, kind="stable")]
+        # What an old run lacks adds nothing to its phi, which makes it no better.
+        is_whole = np.array([not np.isnan(run.outputs[weights > 0]).any() for run in kept])
+        kept = [kept[rank] for rank in np.lexsort((-phi, is_whole))]
     failed = np.setdiff1d(taken, [run.realization for run in runs])
     history = History(tuple(kept)).extended([], pool.values(failed))
     if (weights > 0).any() and is_unmeasured[weights > 0].all():
@@ -96,34 +116,50 @@ def run_prior(
         is_unmeasured=is_unmeasured,
         dropped=dropped | set(failed.tolist()),
         gross_conflicts=gross_conflicts.difference(case.control.observations.names[is_unmeasured]),
-        notes=unmeasured_notes(case, is_unmeasured) + _idle_notes(case, history),
+        notes=unmeasured_notes(case, is_unmeasured) + _idle_notes(case, history) + gathered.notes,
+        standing={
+            run.realization: at
+            for at, run in enumerate(history.runs)
+            if run.outputs is gathered.standing.get(run.realization) and run.realization < FOREIGN
+        },
     )
 
 
 def _gather(
     case: Case, manager: RunManager, first: FirstRound, allowed: int, left_out: LeftOut
-) -> tuple[list[str], list[Run], Ints]:
-    """The runs that ended well, at hand or made now, and the realizations that were taken."""
-    pool, store = case.prior, manager.store
-    runs: list[Run] = []
-    labels, done = [], set()
+) -> _Gathered:
+    pool, store, found, done = case.prior, manager.store, _Gathered(), set[int]()
     foreign: dict[str, int] = {}
 
-    def add(label: str, number: int, row: Floats, outputs: Floats | None, is_prior: bool) -> None:
+    def add(
+        label: str, row: Floats, outputs: Floats | None, stands: bool = False, **kind: Any
+    ) -> None:
+        if (number := pool.number(label)) is None:
+            number = foreign.setdefault(label, FOREIGN + len(foreign))
         if outputs is not None:
-            labels.append(label)
-            run = Run.of(number, 0, pool.space.values(row[None])[0], outputs, is_prior)
-            runs.append(replace(run, is_reused=len(runs) < len(case.reused.labels)))
+            found.labels.append(label)
+            found.runs.append(
+                replace(Run.of(number, 0, pool.space.values(row[None])[0], outputs), **kind)
+            )
+            found.standing |= {number: outputs} if stands else {}
 
-    for label, row, outputs in earlier_runs(case, store, first.inherited):
-        number = pool.number(label)
-        is_prior = pool.is_prior_run(number, row)
-        if not (is_prior and number in done):
-            number = foreign.setdefault(label, FOREIGN + len(foreign)) if number is None else number
-            done |= {number} if is_prior else set()
-            add(label, number, row, outputs, is_prior)
+    if case.old_job:
+        most = max((first.budget - 1) // 3, FEWEST_RUNS)
+        carried, found.notes = carried_runs(case, manager, most, allowed, left_out)
+        for run in carried:
+            stands = run.is_start and not first.standing
+            add(
+                run.label, run.row, run.outputs, stands, is_reused=run.is_old, is_carried=run.is_old
+            )
+    known = {run.outputs.tobytes() for run in found.runs}
+    for key, label, row, outputs in earlier_runs(case, store, first.inherited):
+        is_prior = pool.is_prior_run(number := pool.number(label), row)
+        if not (
+            (is_prior and number in done) or (outputs is not None and outputs.tobytes() in known)
+        ):
+            done |= {number} if is_prior and number is not None else set()
+            add(label, row, outputs, key in first.standing, is_prior=is_prior, is_reused=not key)
     case.reused.rows.clear()  # Their values are all that is needed from here on.
-
     # Another machine or release may draw other values for a label; the job's own run stands.
     own = {run.label: run for run in store.runs if (run.job, run.iteration) == (manager.job, 0)}
     taken, before = first.realizations, manager.launched
@@ -133,16 +169,16 @@ def _gather(
         for row, label in zip(rows, names, strict=True):
             row[:] = store.row(own[label]) if label in own else row
         stored = manager.run(names, rows, 0, allowed - (manager.launched - before))
-        found, launched = outputs_of(stored, 0, left_out)
-        for label, number, row, outputs in zip(names, new.tolist(), rows, found, strict=True):
-            add(label, number, row, outputs, True)
-        taken = np.union1d(taken, new[launched])
-        if case.is_trial or len(runs) >= FEWEST_RUNS or not launched.any():
-            return labels, runs, taken
+        simulated, launched = outputs_of(stored, 0, left_out)
+        for label, row, outputs in zip(names, rows, simulated, strict=True):
+            add(label, row, outputs, is_prior=True)
+        found.taken = taken = np.union1d(taken, new[launched])
+        if case.is_trial or len(found.runs) >= FEWEST_RUNS or not launched.any():
+            return found
         # So many have failed that there is nothing to train on yet.
         count = min(len(taken) + FEWEST_RUNS, case.named_realizations or FOREIGN)
         if not len(new := np.setdiff1d(pool.in_order_of_use(0, count), taken)):
-            return labels, runs, taken
+            return found
 
 
 def _without_conflicts(
@@ -158,7 +194,12 @@ def _without_conflicts(
     conflicting = observations.names.isin(table.index)
     spread = np.hypot(table["sim_std"].to_numpy(), case.data(weights).error_sd[conflicting])
     if len(table):
-        log.warning("Prior-data conflict in %d observations: %s.", len(table), some(table.index, 4))
+        worst_first = table.index[np.argsort(-table["distance"].to_numpy() / spread, kind="stable")]
+        log.warning(
+            "Prior-data conflict in %d observations, the worst first: %s. The check of that name "
+            "counts only those that no error of the model explains.",
+            *(len(table), some(map(short_name, worst_first), 4)),
+        )
     if control.options.flag("ies_drop_conflicts") and len(table):
         weights[conflicting & ~observations.flagged("drop_violations")] = 0.0
         if not weights.any():

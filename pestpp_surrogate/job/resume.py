@@ -8,6 +8,7 @@ from ..arrays import Floats
 from ..case.case import Case
 from ..errors import InputError
 from ..inverse.plan import Plan, Resources
+from ..pest.earlier_posteriors import real_outputs
 from ..runs.store.fingerprint import digest
 from ..runs.store.run_store import RunStore
 from ..stored.journal import FirstRound, Journal, has_format_1
@@ -42,13 +43,16 @@ def find_job(case: Case, store: RunStore) -> tuple[Journal, FirstRound]:
 
 def earlier_runs(
     case: Case, store: RunStore, keys: list[str]
-) -> Iterator[tuple[str, Floats, Floats | None]]:
-    """The label, parameters and outputs of each reused run, and of each of these stored runs."""
+) -> Iterator[tuple[str, str, Floats, Floats | None]]:
+    """The key, label, parameters and outputs of each reused run, which has no key, and of each of
+    these stored runs."""
     reused = case.reused
-    yield from zip(reused.labels, reused.rows, reused.outputs, strict=True)
+    yield from zip(
+        [""] * len(reused.labels), reused.labels, reused.rows, reused.outputs, strict=True
+    )
     for key in keys:
         for run in store.attempts(key)[-1:]:  # None, if a damaged file has been removed.
-            yield run.label, store.row(run), run.outputs
+            yield key, run.label, store.row(run), run.outputs
 
 
 def resources_of(case: Case, available: int, known: int) -> Resources:
@@ -75,8 +79,8 @@ def _first_round(case: Case, store: RunStore) -> FirstRound:
     available = max(budget - store.launches(), 0) if usable else budget
     if case.is_trial:
         return FirstRound(pool.in_order_of_use(0, pool.size), pool.size, budget, Plan(0, []), keys)
-    known, done = 0, set[int]()
-    for label, row, outputs in earlier_runs(case, store, keys):
+    known, done = len(case.old_job.labels) if case.old_job else 0, set[int]()
+    for _, label, row, outputs in earlier_runs(case, store, keys):
         known += outputs is not None
         if (number := pool.number(label)) is not None and pool.is_prior_run(number, row):
             done.add(number)
@@ -86,8 +90,36 @@ def _first_round(case: Case, store: RunStore) -> FirstRound:
             f"{FEWEST_RUNS} runs, and a useful one some 50. Raise --budget, or add --reuse."
         )
     plan = case.method.plan(resources_of(case, available, known))
+    if case.old_job:
+        plan = case.method.plan(resources_of(case, max(available - 1, 0), known + 1))
+        return FirstRound(
+            np.zeros(0, int), 1, budget, plan.after_first(), keys, _standing(case, store, keys)
+        )
     candidates = pool.in_order_of_use(0, plan.steps[0].runs + len(done))
     new = candidates[~np.isin(candidates, list(done))][: plan.steps[0].runs]
     return FirstRound(
-        np.r_[np.array(sorted(done), int), new], len(new), budget, plan.after_first(), keys
+        np.r_[np.array(sorted(done), int), new],
+        len(new),
+        budget,
+        plan.after_first(),
+        keys,
+        _standing(case, store, keys),
     )
+
+
+def _standing(case: Case, store: RunStore, keys: list[str]) -> list[str]:
+    """The keys of the stored runs that make up the latest posterior."""
+    if not (keys and case.method.iterates):
+        return []
+    delivered, usable = real_outputs(case.control.path), set(keys)
+    columns = case.control.observations.names.get_indexer(delivered.columns)
+    delivered, columns = delivered.loc[:, columns >= 0], columns[columns >= 0]
+    found = {
+        run.label: run.key
+        for run in sorted(store.runs, key=lambda run: run.iteration)
+        if run.key in usable
+        and run.label in delivered.index
+        and run.outputs is not None
+        and np.allclose(run.outputs[columns], delivered.loc[run.label], 1e-5, 0, True)
+    }
+    return sorted(found.values())

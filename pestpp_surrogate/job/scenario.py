@@ -1,9 +1,10 @@
 """Runs a posterior through another control file with the same parameters."""
 
 import glob
+import itertools
 import logging
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,18 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
+from ..case.pool import build_pool
 from ..case.simulator import Simulator
+from ..cores import serial_algebra
 from ..errors import Faults, SurrogateError, noted
 from ..forecasts.table import ForecastEnsemble
 from ..pest.control import ControlFile, read_control
+from ..pest.descriptions import with_descriptions
+from ..pest.draws import PestStream
 from ..pest.ensembles import read_ensemble, write_ensemble
+from ..pest.flags import ABOVE, Flags
 from ..pest.parameters import Parameters
-from ..pest.prior import parameter_rows
-from ..report.flags import without_flagged_outputs
+from ..pest.prior import BASE, load_prior, parameter_rows
 from ..report.record import facts
 from ..runs.manager import RunManager
 from ..runs.model_run.model import load_model
@@ -26,7 +31,7 @@ from ..runs.store.fingerprint import digest
 from ..settings import Limit, Settings, ours, read_settings
 from ..text import control_path
 from .opt_answer import plain_control, read_answer
-from .posterior_files import PosteriorFiles, needed_posterior, read_posterior
+from .posterior_files import PosteriorFiles, needed_posterior, read_posterior, untested_labels
 from .scenario_change import change_limits_of, report_change
 from .scenario_forecasts import limits_of, report_forecasts, scenario_ensemble
 from .session import open_session
@@ -66,12 +71,38 @@ def run_scenario(
     job, table, source = _realizations(
         path, answer.stack if answer and ensemble is None else ensemble
     )
+    notes = []
+    if job is not None and table is job.parameters and not settings.untested:
+        table = table.drop(untested := untested_labels(path), errors="ignore")
+        notes += noted(
+            "Untested realizations that are left out", untested, "--untested runs them too."
+        )
     table = table.head(overrides.get("reals") or len(table))
     decisions = answer.decisions if answer else pd.Series(dtype=float)
+    with faults.gathering():
+        control = with_descriptions(control, read_settings(path, {}), strict=False)
+        control = with_descriptions(control, settings)
+    flags = Flags(control.observations, settings)
+    with faults.gathering():
+        flags.check()
     with faults.gathering():
         limits = limits_of(control, settings.limits)
     with faults.gathering():
         change_limits = change_limits_of(control, settings, job)
+    lacking = control.parameters.names[control.parameters.adjustable].difference(
+        [*table.columns, *decisions.index], sort=False
+    )
+    if (
+        job is not None
+        and ensemble is None
+        and 0 < len(lacking) < len(control.parameters.adjustable)
+    ):
+        faults.stop_if_any()
+        table = _with_drawn(table, control, settings, lacking)
+        notes += noted(
+            "Parameters that the posterior lacks, and that are drawn from the scenario's prior",
+            lacking,
+        )
     varying = _varying(control.parameters, table, decisions)
     with faults.gathering():
         rows = _rows(control.parameters, table, varying, decisions, source)
@@ -85,10 +116,14 @@ def run_scenario(
         overruled = control.parameters.names[
             np.intersect1d(varying, control.parameters.where("fixed"))
         ]
-        for note in simulator.notes() + noted(
-            "Fixed parameters that vary in the ensemble, whose values there are used",
-            overruled.difference(decisions.index),
-            "To set them, give them one value in a file for --ensemble.",
+        for note in (
+            notes
+            + simulator.notes()
+            + noted(
+                "Fixed parameters that vary in the ensemble, whose values there are used",
+                overruled.difference(decisions.index),
+                "To set them, give them one value in a file for --ensemble.",
+            )
         ):
             log.info("Note: %s", note)
         if answer:
@@ -97,16 +132,18 @@ def run_scenario(
         log.info("Running %d realizations of %s through %s.", len(table), source, control.path.name)
         outputs = _run(manager, control, given)
 
-        real = _without_flags(outputs, control, settings)
+        real = _without_flags(outputs, flags)
+        is_above = flags.sides(outputs.to_numpy(), real.to_numpy()) == ABOVE
         base = pd.DataFrame()
         if job is not None:
             paired = job.paired(
                 table.loc[real.index].drop(columns=decisions.index, errors="ignore")
             )
-            base = _without_flags(job.outputs, control, settings).loc[paired]
+            base = _without_flags(job.outputs, flags).loc[paired]
         forecasts = scenario_ensemble(path, control, settings, given, real, job, base)
+        forecasts = forecasts and replace(forecasts, missing_is_above=is_above)
         stated = report_forecasts(control, forecasts, limits)
-        change, bands = report_change(path, control, real, base, change_limits, stated)
+        change, bands = report_change(path, control, real, base, change_limits, stated, is_above)
         if answer:
             is_confirmed, verdict = answer.verdict(stated, len(given) - len(real), named)
             level = logging.INFO if is_confirmed else logging.WARNING
@@ -126,6 +163,28 @@ def _realizations(
     if isinstance(given, pd.DataFrame):
         return read_posterior(case), given, "the given ensemble"
     return read_posterior(case), read_ensemble(Path(given)), Path(given).name
+
+
+@serial_algebra()
+def _with_drawn(
+    table: pd.DataFrame, control: ControlFile, settings: Settings, lacking: pd.Index
+) -> pd.DataFrame:
+    """Given the values of the others, since a new period's recharge may go with the last one's."""
+    seed = control.options.count("random_seed") % 2**32 if settings.seed is None else settings.seed
+    stated, names = load_prior(control, PestStream(seed)), control.parameters.names
+    pool = build_pool(
+        stated,
+        seed,
+        np.zeros(0, int),
+        completed=settings.complete_prior,
+        transformed=settings.transform_prior,
+    )
+    others = (number for number in itertools.count() if number != pool.base)
+    numbers = [
+        pool.base if label == BASE and pool.base >= 0 else next(others) for label in table.index
+    ]
+    rows = pool.completed(table.reindex(columns=names).to_numpy(float), np.array(numbers))
+    return pd.concat([table, pd.DataFrame(rows, table.index, names)[lacking]], axis=1)
 
 
 def _varying(parameters: Parameters, table: pd.DataFrame, decisions: pd.Series) -> Ints:
@@ -169,9 +228,8 @@ def _run(manager: RunManager, control: ControlFile, given: pd.DataFrame) -> pd.D
     return outputs
 
 
-def _without_flags(outputs: pd.DataFrame, control: ControlFile, settings: Settings) -> pd.DataFrame:
+def _without_flags(outputs: pd.DataFrame, flags: Flags) -> pd.DataFrame:
     """Of the scenario's outputs, with NaN for dry cells and the like."""
-    outputs = outputs[control.observations.names.intersection(outputs.columns, sort=False)]
-    obsval = control.observations.table["obsval"][outputs.columns].to_numpy(float)
-    values = without_flagged_outputs(outputs.to_numpy(float), obsval, settings.missing_values)
-    return pd.DataFrame(values, outputs.index, outputs.columns)
+    every = outputs.reindex(columns=flags.observations.names)
+    cleaned = pd.DataFrame(flags.removed(every.to_numpy(float)), every.index, every.columns)
+    return cleaned.loc[:, every.columns.isin(outputs.columns)]

@@ -6,8 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..arrays import Mask
+from ..case.layout import understood
 from ..errors import InputError, SurrogateError, noted, refuse
-from ..forecasts.table import ForecastEnsemble, forecasts_text, of_runs_alone
+from ..forecasts.table import ForecastEnsemble, of_runs_alone, series_of
+from ..forecasts.text import forecasts_text
 from ..pest.control import ControlFile, forecast_names, read_control
 from ..report.change import CHANGE, remove_change, write_change
 from ..report.page.writing import write_job_page
@@ -46,6 +49,7 @@ def report_change(
     base: pd.DataFrame,
     limits: dict[str, Limit],
     forecasts: pd.DataFrame,
+    missing_is_above: Mask,
 ) -> tuple[pd.DataFrame, pd.DataFrame] | tuple[None, None]:
     """Writes the change and the page, and returns the change and its statistics.
 
@@ -60,7 +64,17 @@ def report_change(
         return None, None
     change = outputs.loc[base.index, names] - base[names]
     values = change.to_numpy()
-    ensemble = ForecastEnsemble(list(change.index), names, values, values, True, False, [])
+    ensemble = ForecastEnsemble(
+        list(change.index),
+        names,
+        values,
+        values,
+        True,
+        False,
+        [],
+        missing_is_above=missing_is_above[outputs.columns.get_indexer(names)],
+        series=series_of(understood(other.observations).loc[names]),
+    )
     table = ensemble.table(list(names), limits)
     named = [name for name in dict.fromkeys([*forecast_names(other), *limits]) if name in names]
     shown = table.loc[named or _most_changed(change, base[names])]

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from ..case.to_arrays import layout_of, limits_by_name
+from ..case.layout import layout_of, understood
+from ..case.to_arrays import limits_by_name
 from ..cores import serial_algebra
 from ..forecasts.ensemble import Simulated, Wanted, forecast_ensemble
 from ..forecasts.pairing import with_errors_of_job
-from ..forecasts.table import ForecastEnsemble, forecasts_text
+from ..forecasts.table import ForecastEnsemble
+from ..forecasts.text import forecasts_text
 from ..inverse.problem import Data
 from ..pest.control import ControlFile, forecast_names
 from ..pest.ensembles import write_ensemble
+from ..pest.flags import Flags
 from ..pest.observations import Observations
 from ..pest.prior import parameter_rows
-from ..report.flags import without_flagged_outputs
 from ..report.record import facts
 from ..settings import Limit, Settings, ours
 from ..stored.surrogate import Saved, read_surrogate
@@ -55,12 +57,14 @@ def scenario_ensemble(
         return None
     saved, observations = read_surrogate(ours(case, ".surrogate.npz")), other.observations
     at_data = _at_the_data(saved, rows.loc[real.index], job.outputs.loc[base.index], settings)
-    runs, groups = np.c_[at_data, real], observations.table["obgnme"].to_numpy()
+    runs = np.c_[at_data, real]
     is_paired = len(base) > 0 and len(job.forecasts) > 0
     ensemble = forecast_ensemble(
         Simulated(list(real.index), runs),
         np.nan_to_num(pd.DataFrame(runs).fillna(pd.DataFrame(runs).median()).to_numpy()),
-        Wanted(at_data.shape[1] + np.arange(len(groups)), observations.names, groups),
+        Wanted.of(
+            observations, understood(observations), at_data.shape[1] + np.arange(real.shape[1])
+        ),
         _with_outputs(saved, observations),
         saved.model_error,
         saved.seed,
@@ -97,8 +101,7 @@ def _at_the_data(
     names = saved.observations.names[weighted]
     found = pd.DataFrame(saved.predictor.predict(given)[0][:, weighted], rows.index, names)
     found.update(real.reindex(columns=names))
-    observed = saved.data.observed[weighted]
-    return without_flagged_outputs(found.to_numpy(), observed, settings.missing_values)
+    return Flags(saved.observations.take(weighted), settings).removed(found.to_numpy())
 
 
 def _with_outputs(saved: Saved, others: Observations) -> Data:

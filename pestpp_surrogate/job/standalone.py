@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
+from ..case.layout import layout_of, understood
 from ..case.pool import Space, sampled_space
-from ..case.to_arrays import Extras, data_of, error_sizes, layout_of
+from ..case.to_arrays import Extras, data_of, error_sizes
 from ..errors import Faults, InputError, refuse
 from ..inverse.auto.method import Auto
 from ..inverse.problem import Measurements, Problem
@@ -145,7 +146,7 @@ def condition(
     method = Auto(saved.kinds, saved.learns_error)
     stepper = method.prepare(problem, runs, None, rng)
     for sentence in error_report(
-        stepper.error, data, observations, layout_of(observations)[1]
+        stepper.error, data, observations, understood(observations)
     ).sentences():
         log.warning("%s", sentence)
     values = method.sample(stepper, np.arange(len(labels)))

@@ -12,12 +12,13 @@ import pandas as pd
 from ..arrays import Floats, Mask
 from .observations import Observations
 from .parameters import Parameters
+from .spellings import in_standard_spelling, look_dated
 
-_TIME_COLUMNS = ("datetime", "date", "time", "totim", "kper")
+TIME_COLUMNS = ("datetime", "date", "time", "totim", "kper")
 PLACE_COLUMNS = (
-    *_TIME_COLUMNS,
+    *TIME_COLUMNS,
     *("x", "y", "z", "easting", "northing", "i", "j", "k", "row", "col", "column", "layer"),
-    *("idx0", "idx1", "idx2", "site", "usecol"),
+    *("idx0", "idx1", "idx2", "site", "usecol", "kind", "stress_period", "period", "per", "year"),
 )
 """Every column that is looked at here."""
 _TIME_IN_NAME = re.compile(
@@ -64,28 +65,55 @@ def observation_places(
     parameters and observations have one unit.
 
     Columns:
-        site: The `site` or `usecol` of an observation that has a time, else its name without the
-            time. `h03_p5` is at site `h03` if both `h03` and `p5` recur. Otherwise its own name.
+        site: Its `site`, else the `usecol` of an observation that has a time, else its name without
+            the time. `h03_p5` is at site `h03` if both `h03` and `p5` recur.
         series: Like `site`, but different for the different quantities at one site.
         is_date: Whether the time was a date.
     """
-    names = _Names(observations.table)
+    names = _Names(in_standard_spelling(observations.table))
     time, is_date, stems = _times(names)
+    time = np.where(np.isnan(time), _numbers(names.column("period_number")), time)
+    stems = np.where(stems == names.names, observations.names, stems)
+    names.names = np.where(np.isnan(time), observations.names, names.names)
     sites, series = _sites(names, stems, time)
     places = _cells_and_coordinates(names, sites).drop(columns="period")
     places = places.assign(site=sites, series=series, time=time, is_date=is_date)
+    places = places.set_axis(observations.names)
     if parameters is None:
         return _on_one_grid(places, places)
     return _on_one_grid(places, pd.concat([places, parameter_places(parameters)]))
 
 
+def time_texts(places: pd.DataFrame) -> pd.Series:
+    """Of the `observation_places`: a date, with its clock time if it has one, a number, or ""."""
+
+    def text(time: float, is_date: bool) -> str:
+        if not is_date:
+            return f"{time:.10g}" if np.isfinite(time) else ""
+        return str(np.datetime64(round(time * 86_400), "s")).removesuffix("T00:00:00")
+
+    texts = np.full(len(places), "", object)
+    for is_date in (False, True):
+        rows = places["is_date"].to_numpy(bool) == is_date
+        times, at = np.unique(places["time"].to_numpy(float)[rows], return_inverse=True)
+        texts[rows] = np.array([text(time, is_date) for time in times], object)[at]
+    return pd.Series(texts, places.index, object)
+
+
 def unread_times(column: str, cells: list[str]) -> list[str]:
     """The different texts in a column of times that are neither a number nor a date to us."""
-    if column not in _TIME_COLUMNS:
+    if column not in TIME_COLUMNS:
         return []
     texts = np.array(list(dict.fromkeys(cells)), object)
-    unread = texts[np.isnan(_days(texts)[0])]
+    standard = in_standard_spelling(pd.DataFrame({column: texts}))[column].to_numpy(object)
+    unread = texts[np.isnan(_days(standard)[0])]
     return [text for text in unread if any(map(str.isdigit, text))]
+
+
+def unread_names(places: pd.DataFrame) -> pd.Index:
+    """Of the `observation_places`, those whose name seems to hold a time that we cannot read."""
+    timeless = places.index[places["time"].isna()]
+    return timeless[look_dated(timeless)]
 
 
 class _Names:
@@ -146,7 +174,7 @@ def _times(names: _Names) -> tuple[Floats, Mask, np.ndarray]:
             stamps[at] = found[1] or found[2] or found[3]
     time, is_date = _days(stamps)
     stem_numbers = pd.factorize(stems)[0]
-    for key in reversed([key for key in _TIME_COLUMNS if key in names.table]):
+    for key in reversed([key for key in TIME_COLUMNS if key in names.table]):
         stated, is_stated_date = _days(names.column(key))
         # A series keeps to one source, so that dates and period numbers never mix in it.
         is_whole = (np.bincount(stem_numbers, np.isnan(stated)) == 0)[stem_numbers]
@@ -168,11 +196,16 @@ def _sites(names: _Names, stems: np.ndarray, time: Floats) -> tuple[np.ndarray, 
     alone = alone[~pairs["group"].isin(pairs["group"][pairs.duplicated()])]
     sites[alone] = groups[alone]
 
-    for stated in (names.text("usecol"), names.column("site")):
-        sites = np.where(has_time & (stated != ""), stated, sites)
+    # One `usecol` for several series names a quantity, and other parts of the names their sites.
+    usecol, stated = names.column("usecol"), names.column("site")
+    prefixes = [stem.partition("usecol:")[0] for stem in stems]
+    named = pd.Series(np.where(is_unnamed, "", stems))
+    sharing = named.groupby([np.array(prefixes, object), usecol]).transform("nunique")
+    sites = np.where(has_time & (usecol != "") & (sharing == 1), usecol, sites)
+    sites = np.where(stated != "", stated, sites)
     series = np.where(is_unnamed, sites, stems)
     # A column of sites does not tell heads from flows, but their groups do.
-    timed = np.flatnonzero(has_time & is_unnamed)
+    timed = np.flatnonzero((has_time | (stated != "")) & is_unnamed)
     counts = pd.Series(groups[timed]).groupby(series[timed]).transform("nunique").to_numpy()
     shared = timed[counts > 1]
     series[shared] = series[shared] + ", " + groups[shared]

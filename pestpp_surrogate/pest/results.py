@@ -22,7 +22,7 @@ from .weighting import conflicts
 _RESULT_ENDING = (
     r"\.((rejected\.)?(\d+|mean|base)\.(par|obs|predicted|pcs|pdc)\.(csv|jcb|bin)"
     r"|(\d+\.)?(base|mean)\.(par|rei)|phi\.\w+\.csv|compare\.(csv|html)"
-    r"|(model_error|worth|backtest)\.csv"
+    r"|(model_error|worth|backtest|fit|kinds|realizations)\.csv"
     r"|(obs\+noise|weights|adjusted\.\w+|forecasts)\.(csv|jcb|bin)"
     r"|rec|rei|log|rmr|rns|summary\.json|surrogate\.npz)"
 )
@@ -74,10 +74,15 @@ class Results:
     def path(self, ending: str) -> Path:
         return ours(self._control.path, ending)
 
-    def clear(self) -> None:
-        """pyEMU would read the files of an earlier job as part of this one."""
+    def clear(self, pattern: str = "") -> None:
+        """pyEMU would read the files of an earlier job as part of this one. Only those
+        whose name holds the `pattern` are removed."""
         for path in self._control.folder.iterdir():
-            if is_our_result(self._control.path, path) and path != self.path(".log"):
+            if (
+                re.search(pattern, path.name)
+                and is_our_result(self._control.path, path)
+                and path != self.path(".log")
+            ):
                 self._held.remove(path)
 
     def settle(self) -> list[str]:

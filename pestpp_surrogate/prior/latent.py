@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy.special
 
 from ..arrays import Floats, Ints, Mask, in_parts, precision_for
 from .completion import FEWEST_REALIZATIONS, Completed, Completion, complete
@@ -68,11 +69,25 @@ class LatentPrior:
         """The latent vectors whose values lie nearest: (rows, parameters) to (rows, terms)."""
         latent = np.empty((len(values), self.terms), precision_for(self.terms))
         for part in in_parts(len(values)):
-            scores = values[part].astype(float)
-            for marginal in self.marginals:
-                scores[:, marginal.columns] = marginal.scores(scores[:, marginal.columns])
-            latent[part] = self.covariance.project(scores)
+            latent[part] = self.covariance.project(self.scores(values[part]))
         return latent
+
+    def scores(self, values: Floats) -> Floats:
+        scores = values.astype(float)
+        for marginal in self.marginals:
+            scores[:, marginal.columns] = marginal.scores(scores[:, marginal.columns])
+        return scores
+
+    @cached_property
+    def centre(self) -> Floats:
+        """The mean latent vector of draws that are held within the bounds: (terms,). It is not zero
+        for a parameter that starts near one."""
+        mean, sd = self.covariance.mean, self.sd.clip(1e-300)
+        if self.marginals or not isinstance(self.covariance, Expansion):
+            return np.zeros(self.terms)
+        rooms = np.array([mean - self.lower, self.upper - mean]).clip(-40 * sd, 40 * sd) / sd
+        beyond = np.exp(-(rooms**2) / 2) / np.sqrt(2 * np.pi) - rooms * scipy.special.ndtr(-rooms)
+        return self.covariance.project((mean + sd * (beyond[0] - beyond[1]))[None])[0]
 
     def from_scores(self, scores: Floats) -> Floats:
         """In place."""

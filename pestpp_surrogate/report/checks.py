@@ -9,6 +9,9 @@ import scipy.stats
 from ..inverse.evidence import Evidence
 
 PASS, FAIL, UNKNOWN = "pass", "FAIL", "unknown"
+_MORE_RUNS = "Repeat the command with a larger --budget; it continues."
+_STILL_FAR = 2.0
+"""Times the phi that is sought. A realization's own draw of the noise can double its misfit."""
 _NEEDS_RUNS = "No realization was run in the model. Add --verify 20."
 
 
@@ -38,6 +41,14 @@ class RealFit:
     """Of the last iteration's runs, and what the surrogate foresaw for them."""
     observations: int
     gross_conflicts: int
+    worse_than_start: float
+    """The share of the runs whose phi is clearly above that of `base`."""
+    before_last: float
+    """The median of the iteration before the last."""
+    sought: float
+    """What a fit to the likelihood would give. Heavy weights make it less than `expected`."""
+    lost: int
+    """Measurements that were left out of the fit, since the model gave no value for them."""
 
 
 @dataclass(frozen=True)
@@ -51,17 +62,16 @@ class Circumstances:
     missed: float = 0.0
     """The share of a prior realization that the prior in use cannot express."""
     is_model_wrong: bool = False
-    has_runs_left: bool = False
     is_noiseless: bool = False
+    has_learned: bool = False
+    """Whether the last iteration's surrogate left nothing for another to correct."""
 
     @property
     def more_runs(self) -> str:
         """The remedy for a surrogate that falls short."""
         if not self.iterates:
             return "Use --method auto, which corrects from real runs."
-        if self.has_runs_left:
-            return "A larger budget would go unspent. Repeat with another --seed, and compare."
-        return "Repeat the command with a larger --budget; it continues."
+        return _MORE_RUNS
 
 
 def as_table(checks: list[Check]) -> pd.DataFrame:
@@ -69,8 +79,11 @@ def as_table(checks: list[Check]) -> pd.DataFrame:
     return table.set_index("name")
 
 
-def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list[Check]:
-    """In the order in which their failures are best mended: causes come before their symptoms."""
+def trust_checks(
+    evidence: Evidence, fit: RealFit, left_out: tuple[float, float], using: Circumstances
+) -> list[Check]:
+    """In the order in which their failures are best mended: causes come before their symptoms.
+    `left_out` is the back-test's coverage, and its effective number of sites."""
     more = using.more_runs
     if using.is_model_wrong and evidence.error_in_noise**2 < fit.expected / fit.of_noise - 1:
         more = (
@@ -93,7 +106,7 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
     by_chance = scipy.stats.chi2.isf(0.005, fit.observations) / fit.observations
     # Each realization fits its own draw of the model's error, and so misses by that twice over.
     leeway = 2 - fit.of_noise / fit.expected
-    coverage = 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / max(evidence.left_out_sets, 1))
+    coverage = 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / left_out[1])
     return [
         _check(
             "realizations",
@@ -114,6 +127,14 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
         ),
         prior_size(using.missed, using.may_complete),
         _check(
+            "lost data",
+            "measurements that were not fitted, since the model gave no value for them",
+            fit.lost,
+            "<= 0",
+            "The notes name them. If the model should reach them, widen the prior or mend the "
+            "model; if not, give them weight 0.",
+        ),
+        _check(
             "real fit",
             "median real phi, over the phi that noise and model error give",
             fit.real / fit.expected,
@@ -129,6 +150,33 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
             "An earlier iteration fitted far better. Compare with a job that has "
             "--weights-as-stated, on measurements that you hold back.",
             _NEEDS_RUNS,
+        ),
+        _check(
+            "starting values",
+            "share of the real runs that fit worse than the starting values do",
+            fit.worse_than_start,
+            "<= 0.5",
+            f"See the table of fit. Your starting values may be calibrated already. {more}",
+            "The starting values were not run, or no realization was.",
+        ),
+        _check(
+            "phi falling",
+            "factor by which phi fell in the last iteration, if it can still fall",
+            1.0
+            if using.has_learned or fit.real <= _STILL_FAR * fit.sought
+            else fit.before_last / fit.real,
+            "<= 2",
+            f"The fit is still improving fast. {using.more_runs}",
+            "There is no earlier iteration to compare with.",
+        ),
+        _check(
+            "data impact",
+            "share of the prior's variance at the data that they remove",
+            evidence.learned,
+            ">= 0.2",
+            "The data taught almost nothing, so this is nearly your prior. Check the noise and the "
+            "weights, and whether the parameters act on what was measured.",
+            "All data are inequalities.",
         ),
         _check(
             "prior width",
@@ -154,8 +202,8 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
         ),
         _check(
             "left-out data",
-            "share of each site's data inside the 95% band from the other sites",
-            evidence.left_out_coverage,
+            "share of the data inside the 95% band from the other sites",
+            left_out[0],
             f">= {min(coverage, 0.88):.2f}",
             "The spread is too narrow for the data themselves. "
             + (
@@ -180,7 +228,7 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
             "shift of the posterior mean that the latest runs bring, in posterior sd",
             evidence.shift,
             "<= 0.5",
-            f"The answer has not settled. {more}",
+            f"The answer has not settled. {using.more_runs}",
             "Only --method auto has iterations to compare.",
         ),
         _check(
@@ -214,6 +262,10 @@ def trust_checks(evidence: Evidence, fit: RealFit, using: Circumstances) -> list
             "model_error_variance.",
         ),
     ]
+
+
+def asks_for_more_runs(checks: list[Check]) -> list[str]:
+    return [check.name for check in checks if check.verdict == FAIL and _MORE_RUNS in check.remedy]
 
 
 def prior_size(missed: float, may_complete: bool) -> Check:

@@ -10,11 +10,14 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask
 from ..errors import InputError
 from ..pest.control import ControlFile
+from ..pest.descriptions import with_descriptions
+from ..pest.flags import Flags
+from ..pest.kinds import observation_kinds
+from ..pest.places import observation_places
 from ..pest.result_sets import is_unfinished
 from ..pest.validation import held_back
 from ..settings import Settings
-from .flags import without_flagged_obsval
-from .held_back import validation_findings, validation_table
+from .held_back import measurement_noise, validation_findings, validation_table
 from .residuals import kinds_of_data, residual_statistics
 from .score_tables import findings, forecast_table, group_table, summary_table
 from .sides import OURS, Side, Truth, expected_phi, load_sides
@@ -44,7 +47,7 @@ class Compared:
 
     @cached_property
     def kinds(self) -> dict[str, Ints]:
-        return kinds_of_data(self.control.observations, self.obsval)
+        return kinds_of_data(self.control.observations, self.obsval, self._kind_of)
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
@@ -63,8 +66,22 @@ class Compared:
 
     @cached_property
     def validation_scores(self) -> pd.DataFrame:
+        """By kind."""
+        return self._validation(self._kind_of).rename_axis("kind")
+
+    @property
+    def validation_by_group(self) -> pd.DataFrame:
+        return self._validation(self.control.observations.table["obgnme"].to_numpy())
+
+    def _validation(self, labels: np.ndarray) -> pd.DataFrame:
         measured = np.where(self.is_held_back, self.obsval, np.nan)
-        return validation_table(self.control.observations, self.sides, measured)
+        noise_sd = measurement_noise(self.control.observations, self._kind_of)
+        return validation_table(labels, self.sides, measured, noise_sd)
+
+    @cached_property
+    def _kind_of(self) -> np.ndarray:
+        observations = self.control.observations
+        return observation_kinds(observations.table, observation_places(observations))
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -91,11 +108,11 @@ def load_compared(
     ies_folder: Path | None = None,
     with_ies: bool = True,
 ) -> Compared:
+    control = with_descriptions(control, settings)
     is_held_back = held_back(control.observations, settings.validation)
-    sides = load_sides(control, ies_folder, flags=settings.missing_values, with_ies=with_ies)
-    obsval = without_flagged_obsval(
-        control.observations["obsval"], [side.outputs for side in sides], settings.missing_values
-    )
+    sides = load_sides(control, ies_folder, settings=settings, with_ies=with_ies)
+    obsval, runs = control.observations["obsval"], np.vstack([side.outputs for side in sides])
+    obsval = np.where(Flags(control.observations, settings).of_obsval(obsval, runs), np.nan, obsval)
     return Compared(control, sides, obsval, is_held_back, truth)
 
 

@@ -14,7 +14,7 @@ from ..pest.result_control import refuse_as_case
 from ..settings import ours, read_settings
 from ..text import control_path
 from .compared import Compared, load_compared
-from .held_back import VALIDATION, with_validation
+from .held_back import IN_GROUP, OF_KIND, with_validation
 from .page.writing import write_page
 from .score_tables import BY_GROUP, number_text, with_forecast_groups
 from .sides import OURS, load_truth
@@ -22,7 +22,7 @@ from .sides import OURS, load_truth
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PRINTED_SCORES = {BY_GROUP: 12, VALIDATION: 21}
+_MOST_PRINTED_SCORES = {BY_GROUP: 12, OF_KIND: 28, IN_GROUP: 0}
 """Rows of scores by group on the screen, so that the findings below them stay in view."""
 _PathLike = str | os.PathLike[str]
 
@@ -98,7 +98,8 @@ def compare(
     verdict = compared.sides[-1].summary.get("verdict")
     found = [*compared.warnings, *[f"Verdict on {OURS}: {verdict}"] * bool(verdict)]
     table = with_forecast_groups(compared.table, compared.truth_scores)
-    table = with_validation(table, compared.validation_scores)
+    table = with_validation(table, compared.validation_scores, OF_KIND)
+    table = with_validation(table, compared.validation_by_group, IN_GROUP)
     # The page comes first, since the table may be open in a spreadsheet.
     page, csv = write_page(compared), ours(path, ".compare.csv")
     write_text(csv, table.to_csv(lineterminator="\n"))

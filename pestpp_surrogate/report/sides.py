@@ -1,7 +1,7 @@
 """Loads what is to be compared: the prior, the results of pestpp-ies, ours, and the truth."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, noted, refuse, some
 from ..pest.control import ControlFile
 from ..pest.ensembles import columns_of, read_ensemble
+from ..pest.flags import Flags
 from ..pest.ies_files import IesOutput
 from ..pest.result_sets import (
     ensemble_files,
@@ -25,9 +26,8 @@ from ..pest.result_sets import (
 )
 from ..pest.tables import numbers, refuse_repeats, words
 from ..pest.unsimulated import unsimulated
-from ..settings import ours
+from ..settings import Settings, ours
 from ..text import decode, read_bytes, read_lines
-from .flags import without_flagged_outputs
 
 PRIOR, IES, OURS = "prior", "pestpp-ies", "pestpp-surrogate"
 WITH_ERROR = "with model error"
@@ -104,10 +104,11 @@ def load_sides(
     control: ControlFile,
     ies_folder: Path | None = None,
     *,
-    flags: Sequence[float] = (),
+    settings: Settings | None = None,
     with_ies: bool = True,
 ) -> list[Side]:
-    """`flags` are values that the user declares to be missing ones."""
+    """The `settings` say which values are flags."""
+    flags = Flags(control.observations, settings or Settings())
     refuse_replaced(control.path)
     stems = {IES: (ies_folder or control.folder) / control.path.stem, OURS: ours(control.path)}
     found = {
@@ -160,7 +161,7 @@ class _ResultSet:
                 "iteration are counted from the ensembles. Repeat the main job to restore them."
             )
 
-    def side(self, number: int, flags: Sequence[float]) -> Side:
+    def side(self, number: int, flags: Flags) -> Side:
         """The prior for iteration 0, and else the tool's posterior."""
         parameters, observations = self._control.parameters, self._control.observations
         path = self.parameter_files[number]
@@ -186,7 +187,7 @@ class _ResultSet:
             name=self._name if number else PRIOR,
             parameters=values,
             near_bounds=near_bounds,
-            outputs=without_flagged_outputs(simulated, observations["obsval"], flags),
+            outputs=flags.removed(simulated, outputs.get(0)),
             iterations=iterations,
             runs=counts.get("spent", runs) + counts.get("reused", 0),
             summary=summary,

@@ -4,10 +4,12 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats
+from ..stored.runs import REPEAT, ExtraLaunch
 from .health.breakdown import Breakdown
 from .health.model_consistency import ModelConsistency, RunHere
 from .health.output_checks import OutputChecks
@@ -142,7 +144,14 @@ class RunManager:
     ) -> int:
         """Returns what is left of the `spare` launches, which overdue runs may draw on."""
         store, rules = self.store, self.rules
-        breakdown = Breakdown(store, rules, requests, None if is_retry else self._failed_in_a_row)
+        has_room = in_budget and self.left > len(requests)
+        breakdown = Breakdown(
+            store,
+            rules,
+            requests,
+            None if is_retry else self._failed_in_a_row,
+            lambda request: has_room and self._still_works(request),
+        )
         with closing(self._progress(requests, in_budget)) as progress:
             self._batch = Batch(store, rules, Account(self.job, in_budget), breakdown, progress)
             dispatcher = self._dispatcher(self._batch, len(requests), spare)
@@ -154,7 +163,22 @@ class RunManager:
         store.flush()
         store.forget_screen_output()
         self._own_work.end()
-        return dispatcher.spare
+        return min(dispatcher.spare, self.left) if in_budget else dispatcher.spare
+
+    def _still_works(self, failed: Request) -> bool:
+        """Whether a run that ended well still does, on this machine, under the failed one's
+        name."""
+        good = [run for run in self.store.runs if self.rules.is_usable(run.outputs)]
+        if not good:
+            return False
+        run = min(good, key=lambda run: run.seconds or 0.0)
+        request = replace(failed, row=self.store.row(run))
+        outcome = self._run_here(request, Deadlines(self.rules.overdue, run.seconds, 1).slowest(""))
+        launch = ExtraLaunch(REPEAT, self.job, failed.iteration, True, failure=outcome.failure)
+        self.store.add_extra(request, launch)
+        if works := self.rules.is_usable(outcome.outputs):
+            log.warning("A good run still ends well, so the failures are due to their parameters.")
+        return works
 
     def _progress(self, requests: list[Request], in_budget: bool) -> Progress:
         iteration, count = requests[0].iteration, len(requests)

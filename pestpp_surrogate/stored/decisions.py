@@ -25,6 +25,7 @@ def decision_tree(decision: Decision) -> Tree:
             "damping": state.damping,
             "surrogate_error": state.error if np.isfinite(state.error) else None,
             "best_runs": state.best,
+            "first_steps": state.first_steps,
             "is_settled": state.is_settled,
             "ended_under": state.ended_under,
         },
@@ -34,6 +35,7 @@ def decision_tree(decision: Decision) -> Tree:
             "runs": chosen.runs,
             "left_out": chosen.left_out,
             "refused": chosen.refused,
+            "untested": chosen.untested,
         },
     }
 
@@ -61,6 +63,7 @@ def decision_from(tree: Tree, outcome: Outcome) -> Decision | None:
         damping=stored["damping"],
         error=np.inf if stored["surrogate_error"] is None else stored["surrogate_error"],
         best=tuple(moved[run] for run in stored["best_runs"] if run in moved),
+        first_steps=tuple(moved[run] for run in stored.get("first_steps", ()) if run in moved),
         is_settled=stored["is_settled"],
         ended_under=stored["ended_under"],
     )
@@ -70,7 +73,14 @@ def decision_from(tree: Tree, outcome: Outcome) -> Decision | None:
     runs = np.array([moved.get(run, -1) for run in chosen["runs"][kept].tolist()], int)
     left_out = np.r_[chosen["left_out"], chosen["realizations"][~kept]]
     return Decision(
-        state, Selection(chosen["realizations"][kept], runs, left_out, chosen["refused"])
+        state,
+        Selection(
+            chosen["realizations"][kept],
+            runs,
+            left_out,
+            chosen["refused"],
+            chosen.get("untested", runs[:0]),
+        ),
     )
 
 

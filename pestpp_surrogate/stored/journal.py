@@ -6,7 +6,7 @@ journal does not depend on how the prior was expanded.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..arrays import Floats, Ints
@@ -38,6 +38,8 @@ class FirstRound:
     later: Plan
     inherited: list[str]
     """The keys of the runs that other jobs had left in the store."""
+    standing: list[str] = field(default_factory=list)
+    """Those of them that make up the posterior from which this job goes on."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Journal:
                 tree["budget"],
                 _plan_from(tree["later"]),
                 tree["inherited"],
+                tree.get("standing", []),
             )
 
     def input(self) -> JobInput | None:
@@ -99,6 +102,7 @@ class Journal:
                 "budget": first.budget,
                 "later": _plan_tree(first.later),
                 "inherited": first.inherited,
+                "standing": first.standing,
             }
             write_tree(self._folder / "0.npz", "round", tree)
 
@@ -128,6 +132,8 @@ class Journal:
             "pressure": proposal.misfit_weight,
             "is_centred": proposal.is_centred,
             "has_learned": proposal.has_learned,
+            "redrawn": proposal.redrawn,
+            "spends_all": made.spends_all,
         }
         # A round may take the place of one whose file was removed.
         self._decision_path(number).unlink(missing_ok=True)
@@ -157,6 +163,7 @@ class Journal:
                 proposal = replace(
                     proposal,
                     **{key: tree[key] for key in _KEYS_SINCE_3},
+                    redrawn=tree.get("redrawn", proposal.redrawn),
                     unbounded=tree["unheld"],
                     misfit_weight=tree["pressure"],
                     model_error=model_error_from(error),
@@ -165,7 +172,14 @@ class Journal:
             else:
                 proposal = replace(proposal, model_error=model_error_of_format_2(error))
             later = _plan_from(tree["later"])
-            return Round(tree["kind"], proposal, tree["runs"], tree["budget"], later)
+            return Round(
+                tree["kind"],
+                proposal,
+                tree["runs"],
+                tree["budget"],
+                later,
+                tree.get("spends_all", False),
+            )
 
     def decision(self, number: int, outcome: Outcome) -> Decision | None:
         if not (path := self._decision_path(number)).exists():

@@ -24,6 +24,7 @@ def model_error_tree(error: ModelError) -> Tree:
             "offsets": outliers.offsets,
         },
         "absent": error.absent,
+        "met_if_missing": error.met_if_missing,
         "runs": error.runs,
     }
 
@@ -41,6 +42,7 @@ def model_error_from(tree: Tree) -> ModelError:
             _covariance_from(outliers["covariance"]), outliers["blunders"], outliers["offsets"]
         ),
         absent=tree["absent"],
+        met_if_missing=tree.get("met_if_missing", tree["absent"][:0]),
         runs=tree["runs"],
     )
 
@@ -53,10 +55,11 @@ def _covariance_tree(covariance: ErrorCovariance) -> Tree:
         "entries": patterns.data,
         "columns": patterns.indices,
         "row_starts": patterns.indptr,
+        "shared": covariance.shared,
     }
 
 
 def _covariance_from(tree: Tree) -> ErrorCovariance:
     parts = tree["entries"], tree["columns"], tree["row_starts"]
     shape = len(tree["white"]), tree["patterns"]
-    return ErrorCovariance(tree["white"], scipy.sparse.csr_array(parts, shape))
+    return ErrorCovariance(tree["white"], scipy.sparse.csr_array(parts, shape), tree.get("shared"))

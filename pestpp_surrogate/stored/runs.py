@@ -20,7 +20,8 @@ Each file is an archive of `files.save_arrays`. Keys marked * are absent from ol
     arrays                    `parameters` (native), and `outputs` unless it failed
 `extra/KEY-NUMBER.npz`*; kind "extra launch", for a launch that has no result of its own:
     reason                    "lost" with its worker; a "duplicate" of an overdue run; spoilt by a
-                              "faulty worker"; or a "check" of a failure or of a worker
+                              "faulty worker"; a "check" of a failure or of a worker; or a "repeat"
+                              of a good run. Duplicates and repeats count against the budget
     worker*, failure*         where it was made; why it failed, or ""
     job, iteration, in_budget as for a run
 """
@@ -35,6 +36,7 @@ from ..errors import InputError
 from ..files import flush_folder, load_arrays, patiently, save_arrays
 
 LOST, DUPLICATE, FAULTY_WORKER, CHECK = "lost", "duplicate", "faulty worker", "check"
+REPEAT = "repeat"
 RECORD_FILES = ("model.npz", "model-backup.npz")
 RUN_FOLDERS = ("rounds", "extra", "failed", "transfers", "runs")
 """Everything in a store that belongs to the runs of one model."""

@@ -83,6 +83,7 @@ def write_surrogate(path: Path, saved: Saved) -> None:
                 "series": layout.series,
                 "times": layout.times,
                 "places": layout.places,
+                "sites": layout.sites,
             },
             "lower": data.lower,
             "upper": data.upper,
@@ -91,6 +92,8 @@ def write_surrogate(path: Path, saved: Saved) -> None:
             "log": data.log,
             "sqrt": data.root,
             "free": data.free,
+            "priority": data.priority,
+            "overweight": data.overweight,
         },
         "measurements": {"columns": found.columns, "values": found.values, "sd": found.sd},
         "seed": saved.seed,
@@ -109,7 +112,15 @@ def read_surrogate(path: Path) -> Saved:
         if version == 1:
             return _of_format_1(tree, path.read_bytes())
         data = tree["data"]
-        layout = Layout(*(data["layout"][key] for key in ("families", "series", "times", "places")))
+        stored = data["layout"]
+        parts = (
+            "families",
+            "series",
+            "times",
+            "places",
+            "sites" if "sites" in stored else "series",
+        )
+        layout = Layout(*(stored[key] for key in parts))
         keys = ("observed", "sd", "lower", "upper", "correlated", "model_error_variance", "log")
         return Saved(
             parameters=_parameters_from(tree["parameters"]),
@@ -124,6 +135,8 @@ def read_surrogate(path: Path) -> Saved:
                 layout=layout,
                 root=data["sqrt"],
                 free=data["free"],
+                priority=data.get("priority", 1.0),
+                overweight=data.get("overweight", 1.0),
             ),
             measurements=_measurements_from(tree["measurements"]),
             seed=tree["seed"],

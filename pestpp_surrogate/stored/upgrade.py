@@ -1,6 +1,8 @@
 """Gives the rounds of formats 1 to 3 their decisions, the first time that they are opened."""
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from ..inverse.interface import Decision, Outcome, Round
 from ..inverse.problem import Problem
 from .journal import Journal
 from .old_decisions.inputs import Ended, OldRun, StatedProblem
+from .old_decisions.noise import OldNoise
 from .old_decisions.replay import Replay
 
 _FIRST_WITH_DECISIONS = 4
@@ -17,9 +20,17 @@ class UpgradingLog:
     """The `RoundLog` of a journal in any format."""
 
     def __init__(
-        self, journal: Journal, problem: Problem, dropped: frozenset[int], *, is_paper: bool
+        self,
+        journal: Journal,
+        problem: Problem,
+        dropped: frozenset[int],
+        old_noise: Callable[[], OldNoise],
+        old_problem: Callable[[], Problem],
+        *,
+        is_paper: bool,
     ) -> None:
-        self._journal, self._problem = journal, problem
+        self._journal, self._problem, self._old_noise = journal, problem, cache(old_noise)
+        self._old_problem = old_problem
         self._dropped, self._is_paper = dropped, is_paper
         self._not_replayed: dict[int, Outcome] = {}
 
@@ -27,7 +38,16 @@ class UpgradingLog:
         return self._journal.rounds()
 
     def read(self, number: int) -> Round:
-        return self._journal.read(number)
+        """An old round's error of the model is in units of the noise that its release used."""
+        made, data = self._journal.read(number), self._problem.data
+        if not self._is_old(number):
+            return made
+        old_sd = np.sqrt(self._old_noise().sd ** 2 + data.model_error_variance)
+        error = made.proposal.model_error.rescaled((old_sd / data.error_sd)[data.weighted])
+        return replace(made, proposal=replace(made.proposal, model_error=error))
+
+    def _is_old(self, number: int) -> bool:
+        return (self._journal.version(number) or _FIRST_WITH_DECISIONS) < _FIRST_WITH_DECISIONS
 
     def write(self, number: int, made: Round) -> None:
         self._journal.write(number, made)
@@ -37,7 +57,7 @@ class UpgradingLog:
 
     def decision(self, number: int, outcome: Outcome) -> Decision | None:
         found = self._journal.decision(number, outcome)
-        if (self._journal.version(number) or _FIRST_WITH_DECISIONS) >= _FIRST_WITH_DECISIONS:
+        if not self._is_old(number):
             return found
         self._not_replayed[number] = outcome
         if found:
@@ -59,25 +79,25 @@ class UpgradingLog:
 
     @cached_property
     def _replay(self) -> Replay:
-        problem, data = self._problem, self._problem.data
-        weighted, measurements = data.weighted, problem.measurements
+        problem, data = self._old_problem(), self._problem.data
+        weighted, measurements, noise = data.weighted, problem.measurements, self._old_noise()
         stated = StatedProblem(
             seed=problem.seed,
             base=problem.base,
             is_paper=self._is_paper,
-            may_sample=problem.is_noisy and problem.supplied is None,
+            may_sample=noise.is_drawn and problem.supplied is None,
             parameters=len(problem.prior.groups),
             prior_values=problem.prior_values,
             latent=problem.prior.latent,
             frozen=problem.prior.frozen,
-            noisy_data=lambda numbers: problem.noisy_data(numbers)[:, weighted],
+            noisy_data=lambda numbers: noise.noisy_data(numbers)[:, weighted],
             observed=data.observed[weighted],
-            sd=data.sd[weighted],
-            emphasis=np.broadcast_to(data.emphasis, data.sd.shape)[weighted],
+            sd=noise.sd[weighted],
+            emphasis=noise.emphasis[weighted],
             model_error_variance=data.model_error_variance[weighted],
             lower=data.lower[weighted],
             upper=data.upper[weighted],
-            correlated=data.noise_roots,
+            correlated=replace(data, correlated=noise.correlated).noise_roots,
             measured_columns=measurements.columns,
             measured_values=measurements.values,
             measured_sd=measurements.sd,

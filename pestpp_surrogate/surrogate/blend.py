@@ -10,6 +10,7 @@ import scipy.optimize
 from ..arrays import Floats, Ints, in_parts
 from ..cores import in_parallel
 from ..prior.expansion import Expansion
+from .extremes import extremes
 from .features import Features, Geometry
 from .kernel.kernel_fit import fit_kernels
 from .kernel.tuning import Tuning
@@ -287,15 +288,18 @@ def train(
     """A `sparing` blend leaves all patches to the kernel, if no other kind earns a share in those
     where the kernel errs most."""
     with_gaps, weighted = runs.affordable(), np.isfinite(known.noise_sd)
+    with_gaps = with_gaps.without(extremes(with_gaps.outputs, known.observed, known.noise_sd))
     runs = with_gaps.filled()
     require_response(runs, known.noise_sd)
     centre = runs.values[runs.recent].mean(axis=0, dtype=float)
     standard = geometry.standardized(runs.values, centre)
+    # The surrogate is sharpest where the likelihood allows least.
+    coarseness = known.allowed_misfit / np.median(known.allowed_misfit[weighted])
 
     def as_data(transforms: Transforms) -> tuple[Floats, Floats, Floats]:
         outputs = transforms.forward(runs.outputs)
         noise_sd = transforms.forward_sd(known.observed, known.noise_sd)
-        return outputs, noise_sd, outputs[:, weighted] / noise_sd[weighted]
+        return outputs, noise_sd, outputs[:, weighted] / (noise_sd * coarseness)[weighted]
 
     data = as_data(Transforms.stated(known.log, known.root, runs.outputs))[2]
     is_whole = ~np.isnan(with_gaps.outputs[:, weighted]).any(axis=0)
@@ -310,7 +314,7 @@ def train(
     del inverse
     chosen = slice(None) if regular.all() else regular  # A slice spares a copy.
     tuning = tune_for_all(geometry, standard[chosen], data[regular], start)
-    found = localize(geometry, standard, runs, regular, noise_sd, tuning)
+    found = localize(geometry, standard, runs, regular, noise_sd * coarseness, tuning)
 
     eta = found.basis.project(outputs)
     seen = [

@@ -42,13 +42,10 @@ class Runs:
     def take(self, rows: np.ndarray) -> "Runs":
         return Runs(*(part[rows] for part in vars(self).values()))
 
-    def mostly_missing(self) -> Mask:
-        """The outputs that most runs near the posterior lack. Prior runs say little of that, so
-        among them it takes an output with too few values to learn from."""
-        is_missing = np.isnan(self.outputs[self.recent])
-        if self.is_prior.all():
-            return np.sum(~is_missing, axis=0) < min(FEWEST_RUNS, len(self))
-        return is_missing.mean(axis=0) > 0.5
+    def without(self, values: Mask) -> "Runs":
+        return (
+            replace(self, outputs=np.where(values, np.nan, self.outputs)) if values.any() else self
+        )
 
     def filled(self, inverse: Floats | None = None) -> "Runs":
         """Each missing value becomes what the other runs predict of it, by a kernel fit with this

@@ -14,12 +14,13 @@ from pestpp_surrogate.inverse.error.residual_distribution import (
     ResidualDistribution,
 )
 from pestpp_surrogate.inverse.error.shapes import shapes_of
+from pestpp_surrogate.inverse.error.solvers import BlockSolver
 from pestpp_surrogate.inverse.layout import Layout
 from pestpp_surrogate.inverse.linearization import Residuals
 from pestpp_surrogate.inverse.solve import solve
 
 SITE, TIME = np.divmod(np.arange(240), 20)
-LAYOUT = Layout(0 * SITE, SITE, 1.0 * TIME, np.full((240, 2), np.nan))
+LAYOUT = Layout.of_series(0 * SITE, SITE, 1.0 * TIME)
 RNG = np.random.default_rng(0)
 MATRIX = RNG.normal(size=(12, 5))[SITE] * (1 + 0.5 * np.sin(TIME / 3 + SITE))[:, None]
 TRUTH = RNG.normal(size=5)
@@ -47,22 +48,35 @@ def test_the_sparse_algebra_equals_the_dense():
     assert distribution.log_evidence(residual) == pytest.approx(exact)
 
 
-def test_the_back_test_equals_conditioning_on_the_rest():
+def test_cross_validation_equals_conditioning_on_the_rest():
     errors, dense, residual = random_law()
     whole, ends = dense + MATRIX @ MATRIX.T, folds_of(LAYOUT).ends
     assert np.array_equal(ends, TIME >= 15)
     residuals = Residuals(residual, MATRIX, MATRIX[:, :0], np.zeros(240), MATRIX[:, :0])
-    found = cross_validate([(residuals, errors)], errors, [ends], draws=100).of(0)
+    _, (corrected,) = cross_validate([(residuals, errors)], errors, [ends])
     gain = whole[np.ix_(ends, ~ends)] @ np.linalg.inv(whole[np.ix_(~ends, ~ends)])
     exact = residual[ends] - gain @ residual[~ends]
-    np.testing.assert_allclose(found.corrected[ends], exact, atol=1e-6)
-    variance = whole[np.ix_(ends, ends)] - gain @ whole[np.ix_(~ends, ends)]
-    np.testing.assert_allclose(found.sd[ends], np.sqrt(variance.diagonal()), rtol=0.25)
+    np.testing.assert_allclose(corrected[ends], exact, atol=1e-6)
+
+
+def test_solving_by_blocks_equals_the_dense_solution():
+    errors, _, residual = random_law()
+    scaled = (errors.patterns / np.sqrt(errors.white)[:, None]).tocsr()
+    is_shared = np.array([len({*SITE[column != 0]}) > 1 for column in scaled.toarray().T])
+    solver, whole = (
+        BlockSolver(scaled, is_shared, SITE),
+        np.eye(240) + (scaled @ scaled.T).toarray(),
+    )
+    np.testing.assert_allclose(
+        solver.solve(residual[:, None])[:, 0], np.linalg.solve(whole, residual)
+    )
+    assert solver.log_determinant == pytest.approx(np.linalg.slogdet(whole)[1])
+    assert 0 < is_shared.sum() < len(is_shared)
 
 
 def test_a_course_is_as_large_and_as_smooth_all_along_a_long_record():
     count = 2000
-    layout = Layout(*np.zeros((2, count), int), np.arange(count) * 1.0, np.full((count, 2), np.nan))
+    layout = Layout.of_series(*np.zeros((2, count), int), np.arange(count) * 1.0)
     shapes = shapes_of(layout, np.sin(layout.times), layout.times < 1500)
     course = shapes.patterns[:, shapes.shape == 5]
     np.testing.assert_allclose(course.power(2).sum(axis=1), 1.0)
@@ -116,7 +130,7 @@ def test_a_record_is_not_fitted_by_its_wiggles_at_the_cost_of_its_course():
     rng, times = np.random.default_rng(0), np.arange(500.0)
     slow, quick = np.sin(times / 25), np.convolve(rng.normal(size=503), [0.25] * 4, "valid") / 2
     observed = 1.5 * slow + 0.3 * quick + 0.3 * np.sin(times / 9) + 0.02 * rng.normal(size=500)
-    layout = Layout(*np.zeros((2, 500), int), times, np.full((500, 2), np.nan))
+    layout = Layout.of_series(*np.zeros((2, 500), int), times)
     problem = standard(1, observed, 0.02, layout)
     last = solve(KERNEL, problem, lambda x: x[0] * (slow + quick), 100)[-1]
     best = np.linalg.lstsq((slow + quick)[:, None], observed)[1][0]

@@ -30,6 +30,7 @@ def test_wells_that_are_always_dry_are_named_and_left_out(tmp_path, flag):
     np.testing.assert_array_equal(frame(result.observations)["o0"], flag)
     assert np.isfinite(result.phi).all()
     assert result.checks.loc["real fit", "verdict"] == "pass"
+    assert "'lost data' fails" in result.verdict
 
 
 @pytest.mark.parametrize("size", [2, 20])
@@ -85,6 +86,52 @@ def test_a_forecast_gives_its_dry_share_and_the_statistics_of_the_rest(toy):
     assert (band["mean"], band["missing"]) == pytest.approx((wet.mean(), 1 - len(wet) / 50))
     assert 0.5 < band["missing"] == frame(result.forecasts)["forecast"].isna().mean()
     assert f"{50 - len(wet)} of 50 dry" in (toy.folder / "case_kldnn.rec").read_text()
+
+
+def test_a_breakthrough_that_never_comes_in_most_prior_runs_is_still_fitted(tmp_path):
+    def model(x):
+        first, second = x.to_numpy()
+        days = 9999.0 if second < 0.6 else 500 - 250 * (second - 0.6) / (second + 0.4)
+        return np.array([first, days, 1e30 if first < 0 else 3000.0])
+
+    toy = Toy(tmp_path / "case", parameters=2, observations=2)
+    toy.obs[["obsval", "weight"]] = [[0.0, 2.0], [420.0, 0.05], [0.0, 0.0]]
+    limits = {"forecast": {"lowest": 365.0, "highest": 36500.0}}
+    result = toy.write().run_function(model, budget=100, limits=limits)
+    assert_posterior(frame(result.parameters)["p1"], 1.06, 0.17, shift=0.5, spread=0.4)
+    band = result.bands.loc["forecast"]
+    assert (band["chance below lowest"], band["chance above highest"]) == (
+        0,
+        pytest.approx(band["missing"]),
+    )
+    assert band["missing"] > 0.2
+
+
+def test_a_dry_cell_meets_an_upper_limit(toy):
+    mean, sd = without_first(toy, 1)
+    toy.obs.loc["o0", ["obsval", "obgnme"]] = 99.0, "less_than_surface"
+
+    def model(x):
+        outputs = toy.matrix @ x.to_numpy()
+        return np.r_[-888.0 if x.iloc[0] > mean[0] else outputs[0], outputs[1:]]
+
+    result = toy.write().run_function(model, budget=100)
+    assert_posterior(frame(result.parameters), mean, sd, shift=0.4, spread=0.25)
+    assert result.checks.loc["lost data", "verdict"] == "pass"
+
+
+def test_a_rare_spill_is_no_flag(toy):
+    edge = np.quantile(frame(toy.run_function(budget=60).observations)["forecast"], 0.9)
+
+    def model(x):
+        outputs = toy.matrix @ x.to_numpy()
+        return np.r_[outputs[:-1], 0.01 + 1e-5 * outputs[-1] + 100 * max(outputs[-1] - edge, 0)]
+
+    other = Toy(toy.folder.with_name("spill")).write()
+    result = other.run_function(model, budget=60, limits={"forecast": {"highest": 0.1}})
+    spills = (frame(result.observations)["forecast"] > 0.1).mean()
+    assert 0 < spills == pytest.approx(result.bands.loc["forecast", "chance above highest"])
+    assert "They count as real" in notes(other)
 
 
 @pytest.mark.slow

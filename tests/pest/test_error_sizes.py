@@ -3,6 +3,7 @@ import pytest
 
 from pestpp_surrogate import InputError
 from pestpp_surrogate.case.to_arrays import error_sizes
+from pestpp_surrogate.inverse.layout import Layout
 from pestpp_surrogate.pest.noise import Noise
 
 
@@ -18,10 +19,10 @@ from pestpp_surrogate.pest.noise import Noise
 def test_a_stated_noise_speaks_only_for_its_own_family(weights, stated, wanted):
     weights, stated = np.array(weights, float), np.array(stated, float)
     noise = Noise(weights, np.where(stated > 0, stated, 1 / weights), [], 0, stated_sd=stated)
-    sizes = error_sizes(noise, weights, True, families=np.array([0, 0, 1, 1]))
+    sizes = error_sizes(noise, weights, True, Layout.unknown(np.array([0, 0, 1, 1])))
     np.testing.assert_allclose(sizes.sd, wanted)
     np.testing.assert_allclose((noise.sd * sizes.noise_factor)[:2], 0.1)
-    np.testing.assert_allclose(sizes.emphasis[:2], 1)
+    np.testing.assert_allclose(sizes.priority[:2], 1)
 
 
 def test_validation_names_outputs_with_no_weight_and_hides_them_from_the_inference(toy):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from pestpp_surrogate.pest.observations import Observations
 from pestpp_surrogate.pest.parameters import Parameters
-from pestpp_surrogate.pest.places import observation_places, parameter_places
+from pestpp_surrogate.pest.places import observation_places, parameter_places, unread_names
 
 NAN = np.nan
 
@@ -63,12 +63,37 @@ def test_cells_take_the_coordinates_of_the_grid_that_other_parameters_show():
         (["a", "b"], {"time": ["1", "1"], "site": ["n", "s"]}, ["n", "s"], [1, 1]),
         (["w_t1", "w_t2"], {"time": ["30", "61"]}, ["w", "w"], [30, 61]),
         (["w_t1", "w_t2"], {"time": ["30", ""]}, ["w", "w"], [1, 2]),
+        (["oname:h_usecol:mw_1_time:3"], {"usecol": "mw"}, ["mw_1"], [3]),
+        (["oname:h_usecol:v_site:mw_1_year:2015"], {}, ["mw_1"], [2015]),
+        (["oname:h_usecol:w_per:2", "oname:h_usecol:w_stress_period:3"], {}, ["w", "w"], [2, 3]),
+        (["oname:h_usecol:w_datetime:1970-01-02060000"], {}, ["w"], [1.25]),
+        (["w_19700102t1200", "w_19700102180000"], {}, ["w", "w"], [1.5, 1.75]),
+        (["w1_02011970", "w1_13011970"], {}, ["w1", "w1"], [1, 12]),
+        (["w1_01021970", "w1_01131970"], {}, ["w1", "w1"], [1, 12]),
+        (["a", "b"], {"date": ["25570", "25571.5"]}, ["g", "g"], [1, 2.5]),
+        (["a", "b"], {"year": ["2001", "2002"]}, ["g", "g"], [2001, 2002]),
+        (["w_t1", "w_t2"], {"year": "2001"}, ["w", "w"], [1, 2]),
+        (["a", "b"], {"site": ["MW 1", "mw\u00a01 "]}, ["mw 1", "mw 1"], [NAN] * 2),
+        (
+            ["usecol:h_id:a_time:1", "usecol:h_id:b_time:1"],
+            {},
+            ["usecol:h_id:a", "usecol:h_id:b"],
+            [1, 1],
+        ),
     ],
 )
 def test_an_observation_has_a_site_and_a_time(names, columns, sites, times):
     found = observation_places(observations(names, **columns))
     assert found["site"].tolist() == (sites or names)
     np.testing.assert_array_equal(found["time"], times)
+
+
+def test_a_cell_may_be_spelt_with_letters_and_unread_times_are_named():
+    names = ["h_r22c11_t1", "l2_r3_c4", "w_jan2016", "w_1.2.2016", "oname:h_time:spring", "w_7"]
+    found = observation_places(observations(names))
+    assert found[["row", "column"]][:2].to_numpy().tolist() == [[22, 11], [3, 4]]
+    assert found.loc["l2_r3_c4", "z"] == 2
+    assert unread_names(found).tolist() == names[2:5]
 
 
 def test_two_quantities_at_one_site_are_two_series():
@@ -81,7 +106,12 @@ def test_two_quantities_at_one_site_are_two_series():
 
 
 PIECES = ["_", "-", ":", "x:", "y:", "i:", "j:", "t", "time:", "1", "07", "1e308", "20169999"]
-ODD = st.lists(st.sampled_from([*PIECES, "nan", "\u0663", "{}", "9999-01-01", "a"]), max_size=6)
+ODD = st.lists(
+    st.sampled_from(
+        [*PIECES, "nan", "\u0663", "{}", "9999-01-01", "a", "date:", "42370", "usecol:", "r1c2"]
+    ),
+    max_size=6,
+)
 
 
 @given(

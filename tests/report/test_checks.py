@@ -69,6 +69,27 @@ def test_each_check_has_a_job_that_fails_it(toy):
     assert [name for name in names if f'"{name}"' not in source] == []
 
 
+def test_data_that_teach_almost_nothing(toy):
+    toy.obs["weight"] /= 100
+    assert failed(toy.write().run_function(budget=30)) >= {"data impact"}
+
+
+def test_a_posterior_that_fits_worse_than_the_starting_values(toy):
+    toy.obs["obsval"] = 0.0
+    result = toy.write().run_function(lambda x: toy.matrix @ x.to_numpy() + 3 * x.any(), budget=30)
+    assert "starting values" in failed(result)
+
+
+def test_a_measurement_that_the_model_never_gives(toy):
+    result = toy.run_function(lambda x: np.r_[-888, toy.matrix[1:] @ x.to_numpy()], budget=30)
+    assert failed(result) == {"lost data"}
+
+
+def test_a_job_that_ends_while_phi_falls_fast(tmp_path):
+    toy = Toy(tmp_path / "many", parameters=60, observations=30, noise=0.05).write()
+    assert "phi falling" in failed(toy.run_function(budget=45))
+
+
 def test_too_few_realizations(toy):
     assert "realizations" in failed(toy.run_function(budget=40, reals=10))
 

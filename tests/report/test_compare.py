@@ -11,7 +11,9 @@ from toy import Toy, frame
 from pestpp_surrogate import InputError, compare
 from pestpp_surrogate.pest.control import read_control
 from pestpp_surrogate.pest.ensembles import write_ensemble
+from pestpp_surrogate.pest.kinds import observation_kinds
 from pestpp_surrogate.pest.observations import Observations
+from pestpp_surrogate.pest.places import observation_places
 from pestpp_surrogate.report.field_maps import fields, time_series
 from pestpp_surrogate.report.residuals import kinds_of_data
 from pestpp_surrogate.report.score_tables import summary_table
@@ -155,7 +157,7 @@ def test_each_kind_of_data_has_its_plot_and_its_residual_statistics(tmp_path):
     toy = aquifer(tmp_path / "case")
     toy.obs.loc[toy.obs.index.str.startswith("north"), "obgnme"] = "flow_north"
     figure = compare(toy.write().path).figures["fit"]
-    assert [axis.get_title() for axis in figure.axes] == ["heads", "flow"]
+    assert [axis.get_title() for axis in figure.axes] == ["head", "flow"]
     assert (figure.get_figwidth(), figure.dpi) == (7.2, 300)
     # Of 11 heads from 20 to 40, the 4 at `east` are simulated 2 too low.
     found = dict(line.split(": ") for line in figure.axes[0].texts[0].get_text().split("\n")[1:])
@@ -173,7 +175,7 @@ def test_each_kind_of_data_has_its_plot_and_its_residual_statistics(tmp_path):
             "oname:{kind}_otype:lst_usecol:{site}",
             ["flow", "head"],
         ),
-        ("{kind}_{site}_20200131", "{kind}_{site}", ["flow w", "head w"]),
+        ("{kind}_{site}_20200131", "{kind}_{site}", ["flow", "head"]),
         ("{kind}{site}_t1", "{kind}", ["flow", "head"]),
     ],
 )
@@ -183,7 +185,8 @@ def test_kinds_of_data_are_told_by_their_names_even_if_alike_in_size(name, group
         {"weight": 1.0, "obgnme": [group.format(**parts) for parts in each]},
         [name.format(**parts) for parts in each],
     )
-    found = kinds_of_data(Observations(table, []), np.array([30.0, 31, 32, 33]))
+    read = observation_kinds(table, observation_places(Observations(table, [])))
+    found = kinds_of_data(Observations(table, []), np.array([30.0, 31, 32, 33]), read)
     assert {kind: list(rows) for kind, rows in found.items()} == dict(
         zip(kinds, ([2, 3], [0, 1]), strict=True)
     )

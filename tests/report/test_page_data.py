@@ -51,6 +51,7 @@ def test_held_back_measurements_score_both_tools_and_the_forecast_ensemble(toy, 
     path, rows = toy.folder / f"case_kldnn.forecasts.{suffix}", toy.forecasts
     write_ensemble(path, list(map(str, rows.index)), rows.columns, rows.to_numpy())
     toy.obs.loc["east_t4", "obsval"] = 1e30
+    toy.obs["standard_deviation"] = np.where(toy.obs["weight"] > 0, np.nan, 1e-9)
     toy.write().put("case_kldnn.toml", 'validation = ["EAST_*", "spare_t0"]')
     found = compare(toy.path)
     table = pd.read_csv(found.csv, index_col=0)
@@ -68,7 +69,7 @@ def test_held_back_measurements_score_both_tools_and_the_forecast_ensemble(toy, 
 
 
 def test_phi_keeps_flags_and_declared_ones_leave_the_bands(toy):
-    ours = load_sides(read_control(toy.path), flags=[10.5])[-1]
+    ours = load_sides(read_control(toy.path), settings=Settings(missing_values=[10.5]))[-1]
     assert ours.phi["heads"].iloc[0] > 9999**2 + 888**2
     missing = pd.Series(np.isnan(ours.outputs).sum(axis=0), toy.obs.index)
     assert missing[missing > 0].to_dict() == {f"north_t{t}": 1 for t in range(6)} | {"south_t1": 5}

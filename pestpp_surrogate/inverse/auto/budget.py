@@ -5,7 +5,7 @@ realizations teaches it little, but cuts their excess misfit several times. Once
 change anything, runs go to the realizations that have none, and then the job ends.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,6 +63,15 @@ class Sizes:
             return cls(run, run, run, 0)
         batch = in_batches(max(share // 2, _FEWEST // 2))
         return cls(asked or max(run, USUAL), run, prior, batch)
+
+    def for_pass(self, standing: int, resources: Resources, outlook: "Outlook") -> "Sizes":
+        """Samples need no corrections, so more of them are run. Minimized realizations do, so none
+        joins those that are `standing` unless it can have one."""
+        if not outlook.can_correct:
+            return replace(self, run=max(self.run, min(self.delivered, resources.total // 4)))
+        if standing >= self.run / 2 and resources.available < 2 * self.run:
+            return replace(self, run=min(standing, self.run))
+        return self
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from ...surrogate.training import Runs
 from ..diagnostics import share_outside
 from ..error.learning import learn_model_error
 from ..error.model_error import ModelError
-from ..failures import map_failures
 from ..history import History
 from ..interface import Decision, Outcome, Proposal, Resampled, Round, Situation, State
 from ..limits import Limits
@@ -24,7 +23,7 @@ from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Outlook, Sizes, first_plan
 from .losses import are_outliers, plain_misfit
 from .outlook import outlook_of
 from .passes import minimized
-from .roster import Choice, Roster
+from .roster import Choice
 from .step import Stepper
 from .trust import damping_of, with_trust_ratio
 
@@ -49,27 +48,37 @@ class Auto:
 
     def continues(self, state: State, resources: Resources) -> bool:
         is_whole = len(state.positions) - len(state.poorly_fitting) >= Sizes.of(resources).delivered
-        return resources.available > 0 and not (state.is_settled and is_whole)
+        return resources.available > 0 and (
+            resources.spends_all or not (state.is_settled and is_whole)
+        )
 
     def propose(self, now: Situation, rng: np.random.Generator) -> tuple[Plan, Proposal]:
         now = replace(now, problem=_given_failures(now.problem, now.history))
         problem, history, is_exact = now.problem, now.history, exact.applies(now.problem)
-        stepper = self.prepare(problem, _training_runs(problem, history), now.last, rng)
+        missing = _missing_data(problem, history)
+        stepper = self.prepare(problem, _training_runs(problem, history), now.last, rng, missing)
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
-        plan = plan_runs(Sizes.of(now.resources), now.resources.available, len(history), outlook)
+        sizes = Sizes.of(now.resources).for_pass(len(now.state.positions), now.resources, outlook)
+        plan = plan_runs(sizes, now.resources.available, len(history), outlook)
 
         stepper = replace(stepper, damping=damping_of(now, outlook))
         choose = exact.sampled if is_exact else minimized
-        choice = choose(now, plan, outlook, stepper, map_failures(problem.geometry, history))
+        choice = choose(now, plan, outlook, stepper)
         first = replace(plan.steps[0], runs=choice.roster.runs)
         return replace(plan, steps=[first, *plan.steps[1:]]), _proposal(stepper, choice, outlook)
 
     def prepare(
-        self, problem: Problem, runs: Runs, last: Proposal | None, rng: np.random.Generator
+        self,
+        problem: Problem,
+        runs: Runs,
+        last: Proposal | None,
+        rng: np.random.Generator,
+        missing: ModelError | None = None,
     ) -> Stepper:
         """Trains on `runs` of the weighted outputs, and learns the model's error."""
         data, tuning = problem.data, last.tuning if last else None
         error, known = last.model_error if last else ModelError(), data.outputs(data.weighted)
+        missing = missing or ModelError()
         if error.covariance is not None:
             known = replace(known, allowed_misfit=np.sqrt(error.covariance.variance))
         surrogate = train(
@@ -77,10 +86,11 @@ class Auto:
         )
         log.info("Trained on %d runs.", len(surrogate.runs))
         linear = linearize(problem.prior, surrogate, surrogate.weighted)
-        absent = np.flatnonzero(runs.mostly_missing())
-        if len(runs) >= MORE_TO_LEARN * error.runs or not np.array_equal(absent, error.absent):
-            error = ModelError(absent=absent, sizes=error.sizes, runs=len(runs))
+        is_stale = len(runs) >= MORE_TO_LEARN * error.runs or error.sizes is None
+        if is_stale or not np.array_equal(missing.absent, error.absent):
+            error = replace(missing, sizes=error.sizes, runs=len(runs))
             error = learn_model_error(data, linear, error) if self.learns_error else error
+        error = replace(error, met_if_missing=missing.met_if_missing)
         return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)
 
     def judge(self, problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
@@ -105,9 +115,9 @@ class Auto:
     ) -> Resampled:
         stepper = Stepper(problem, surrogate, error, None, np.random.default_rng([problem.seed, 6]))
         if exact.applies(problem):
-            roster = Roster(np.arange(_RESAMPLED), 0, is_rough=True)
-            failures = map_failures(problem.geometry, history)
-            latent = exact.samples(stepper, failures, roster, State()).latent
+            linear = linearize(problem.prior, surrogate, surrogate.weighted)
+            stepper = replace(stepper, limits=Limits.of(problem, linear, error))
+            latent = exact.samples(stepper, history, np.arange(_RESAMPLED), is_rough=True)
             return Resampled(problem.prior.values(latent), is_paired=False)
         return Resampled(self.sample(stepper, realizations), is_paired=True)
 
@@ -115,11 +125,11 @@ class Auto:
         """Parameter values from the surrogate alone."""
         problem, bounds = stepper.problem, None
         if exact.applies(problem):
-            steps = exact.samples(stepper, None, Roster(realizations, 0), State())
+            latent = exact.samples(stepper, History(), realizations)
         else:
             draws = stepper.draws(realizations)
-            steps, bounds = stepper.first_steps(draws), draws.bounds
-        return problem.held(problem.prior.unbounded(steps.latent), bounds)
+            latent, bounds = stepper.first_steps(draws).latent, draws.bounds
+        return problem.held(problem.prior.unbounded(latent), bounds)
 
     def predictions(self, proposal: Proposal, realizations: Ints) -> Floats | None:
         return None
@@ -153,8 +163,19 @@ def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:
         unbounded=None if np.array_equal(unbounded, values) else unbounded,
         misfit_weight=misfit_weight,
         is_centred=problem.is_centred,
+        redrawn=choice.redrawn,
         has_learned=outlook.may_end,
     )
+
+
+def _missing_data(problem: Problem, history: History) -> ModelError:
+    """With the data that are absent, and those that a missing value meets."""
+    data = problem.data
+    sides = history.missing_sides(len(data.sd))
+    is_met = (np.where(sides > 0, data.upper, -data.lower) == np.inf) & (sides != 0)
+    error = ModelError(met_if_missing=np.flatnonzero(is_met[data.weighted]))
+    misfit = plain_misfit(problem, error, history, range(len(history)))
+    return replace(error, absent=np.flatnonzero(history.mostly_missing(data.weighted, misfit)))
 
 
 def _training_runs(problem: Problem, history: History) -> Runs:

@@ -21,7 +21,7 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     is too large by the root of 1 + l. `unused` is the mean log of that, over as many directions as
     the data inform."""
     problem, surrogate, state = now.problem, stepper.surrogate, now.state
-    plain = stepper.error.plain_draw(problem)
+    plain, directions = stepper.error.plain_draw(problem), stepper.error.directions(problem)
     allowed = stepper.terms(plain).matrix
     # Against the noise itself: a learned error must not excuse the surrogate that it rests on.
     data = stepper.terms(replace(plain, likelihood=replace(plain.likelihood, error=None)))
@@ -30,16 +30,21 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
     # Training runs are new draws themselves, so their held-out errors need no such factor.
     factor = 1.0 if state.best and not state.positions else factor
     signal = np.linalg.svd(surrogate.eta @ data.matrix.T, compute_uv=False) ** 2
-    informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, problem.directions)
-    first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / problem.directions
-    has_begun = 2 * len(state.positions) >= Sizes.of(now.resources).run
+    informed = np.clip(np.sum(signal / (len(surrogate.runs) + signal)), 1, directions)
+    first = factor * np.vdot(allowed @ surrogate.error_covariance, allowed) / directions
+    has_begun, error = 2 * len(state.positions) >= Sizes.of(now.resources).run, state.error
+    if state.positions and np.isinf(error):
+        # An earlier job's posterior, which new data or weights may have left behind.
+        runs = (at.run for at in state.positions.values())
+        misfit = np.median(plain_misfit(problem, stepper.error, now.history, runs))
+        error = max(float(misfit) - len(problem.data.weighted), 0.0) / directions
     has_explored = bool(state.best) and can_correct
     unused = float(np.log1p(factor * errors).sum() / 2 / informed)
     if state.damping and not can_correct:
         # No correction follows, so the last real runs must have confirmed the surrogate.
-        unused = max(unused, float(np.log1p(state.error)) / 2)
+        unused = max(unused, float(np.log1p(error)) / 2)
     return Outlook(
-        error=state.error / PASS_GAIN if has_begun else float(first),
+        error=error / PASS_GAIN if has_begun else float(first),
         unused=np.inf if _must_look_further(now, can_correct) else unused,
         unexplained=factor * unexplained_share(surrogate),
         informed=float(informed),
@@ -71,6 +76,8 @@ def _must_look_further(now: Situation, can_correct: bool) -> bool:
     """Prior runs cannot tell which wells are dry in the posterior, nor a few runs near one solution
     that there is no other."""
     history = now.history
+    if now.resources.spends_all:
+        return True
     if now.state.damping is None:
         return bool(np.isnan(history.outputs(range(len(history)), now.problem.data.weighted)).any())
     return (

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...arrays import Ints, Mask, in_parts
-from ..failures import FailureMap
+from ..failures import map_failures
 from ..interface import Situation
 from ..plan import EXPLORE, Plan
 from ..problem import Draws
@@ -20,9 +20,8 @@ _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
 
 
-def minimized(
-    now: Situation, plan: Plan, outlook: Outlook, stepper: Stepper, failures: FailureMap | None
-) -> Choice:
+def minimized(now: Situation, plan: Plan, outlook: Outlook, stepper: Stepper) -> Choice:
+    failures = map_failures(now.problem.geometry, now.history)
     state, explores = now.state, plan.steps[0].kind == EXPLORE
     misfit_weight = 1.0 if explores else misfit_weight_of(now, stepper, outlook)
     adopts = not (explores or state.positions) and falls_short(len(plan.steps), outlook)
@@ -70,7 +69,8 @@ def _viable_roster(
 
 def pass_steps(now: Situation, stepper: Stepper, draws: Draws) -> Steps:
     """A realization that has moved is corrected. Any other, and any that fits poorly, starts from
-    its prior draw, or from its own run if that is clearly better."""
+    its prior draw, or from its own run if that is clearly better. One that an earlier job left is
+    corrected, unless a fresh start is clearly better."""
     problem, history, state, numbers = now.problem, now.history, now.state, draws.realizations
     positions = all_positions(history, state)
     is_settling = np.isin(numbers, list(state.positions.keys() - state.poorly_fitting))
@@ -91,6 +91,9 @@ def pass_steps(now: Situation, stepper: Stepper, draws: Draws) -> Steps:
             damping[[not run.is_prior for run in own]] = MOST_FIRST_RATIO / stepper.damping
         latent = latent_at(problem, history, starts)
         steps.improve(rows, stepper.corrections(draws.take(rows), latent, own, damping))
+    inherited = [number for number, at in state.positions.items() if not history[at.run].iteration]
+    for rows in _in_batches(is_settling & np.isin(numbers, inherited)):
+        steps.improve(rows, stepper.first_steps(draws.take(rows)))
     return steps
 
 

@@ -1,7 +1,7 @@
 """Which realizations take part in an iteration, and which of them are run."""
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Choice:
     bounds: OwnBounds | None = None
     misfit_weight: float = 1.0
     """The factor on the misfit."""
+    redrawn: Ints = field(default_factory=lambda: np.zeros(0, int))
 
 
 def last_explored(now: Situation, count: int) -> list[int]:
@@ -58,7 +59,8 @@ def roster_of(
             problem.first_realizations(step.runs, taken), step.runs, explores=True, is_rough=True
         )
     count = max(plan.realizations, len(placed)) if corrects or not len(placed) else len(final)
-    is_served = np.isin(final[:count], list(state.positions.keys() - state.poorly_fitting))
+    own = {number for number, at in state.positions.items() if not now.history[at.run].is_carried}
+    is_served = np.isin(final[:count], list(own - state.poorly_fitting))
     runs = min(step.runs, len(is_served) if corrects else int(np.sum(~is_served)))
     # Where there are no corrections, any pass may turn out to be the last.
     extras = final[count:] if len(plan.steps) == 1 or not corrects else final[:0]

@@ -1,6 +1,6 @@
 """Computes each realization's step: from its prior draw, or as a correction from its own run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,13 +10,18 @@ from ..error.model_error import ModelError
 from ..history import Run
 from ..likelihood import Likelihood, Terms
 from ..limits import Limits
-from ..minimize import Loss, minimize
+from ..minimize import Loss, Minima, minimize
 from ..problem import Draws, Problem
 from .subspace import Subspace, informed_axes, smoother_directions
 
 _CLEARLY = 0.5
 """A step from a run keeps the flaws of that run, such as a smoother's collapse, so it must reach
 this share of the loss of a step from the prior draw."""
+_SIGNIFICANT, _NEGLIGIBLE_LOSS = 0.5, 0.02
+"""The share of its own error that a slope's information must reach, unless believing all the
+others costs less than this share of the prior's variance."""
+_RUNS_PER_TERM = 2
+"""With fewer runs, a small slope is one that is not known yet, rather than none."""
 _PROBES = 6
 """Runs at which the error of the slopes is worked out."""
 
@@ -87,14 +92,39 @@ class Stepper:
         space = Subspace.of(problem, surrogate, draws, draws.anchors, axes, anchored=False)
         origin = (draws.anchors @ axes.T).astype(float)
         first = None if warm_start is None else warm_start @ axes.T - origin
-        found = minimize(Loss(space.model, data.joined(direct_terms), 0 * origin), first, origin)
-
-        del space
+        problem_loss = Loss(space.model, data.joined(direct_terms), 0 * origin)
+        found = minimize(problem_loss, first, origin)
+        if (held := self._held_at_the_prior(space, problem_loss, found, data)) is not None:
+            problem_loss = replace(problem_loss, step_error=held, damping=np.ones(len(draws)))
+            found = minimize(problem_loss, found.moves, origin)
+        del space, problem_loss
         latent = draws.anchors + found.moves.astype(axes.dtype) @ axes
         predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]))
         expected = self.expected_error(latent, plain)
         loss = self._loss(draws, latent, predicted) + self.damping * expected
         return Steps(latent, found.converged, predicted, expected, loss, np.zeros(len(draws), bool))
+
+    def _held_at_the_prior(
+        self, space: Subspace, loss: Loss, found: Minima, data: Terms
+    ) -> Floats | None:
+        """A penalty on moves along the directions whose slopes are far smaller than their own
+        error, if that matters. Those slopes are no information, but would narrow the spread."""
+        runs, rows = self.surrogate.runs, evenly(np.arange(len(found.moves)), _PROBES)
+        if len(runs) < _RUNS_PER_TERM * self.problem.prior.terms:
+            return None
+        acting = np.r_[np.ones(len(data.matrix), bool), loss.terms.is_equality[len(data.matrix) :]]
+        slopes = loss.terms.matrix[acting] @ loss.model(rows, found.moves[rows])[1]
+        information, axes = np.linalg.eigh(np.mean(slopes.mT @ slopes, axis=0))
+        probes = runs.values[evenly(np.flatnonzero(runs.recent), _PROBES)]
+        error = self.surrogate.step_error(probes, space.along, data.matrix.T @ data.matrix)
+        error = np.sum(axes * (error @ axes), axis=0)
+        is_held = information < _SIGNIFICANT * error
+        if (
+            np.sum((information / (1 + information))[is_held])
+            < _NEGLIGIBLE_LOSS * self.problem.prior.terms
+        ):
+            return None
+        return axes * (error * is_held) @ axes.T
 
     def corrections(self, draws: Draws, start: Floats, runs: list[Run], damping: Floats) -> Steps:
         """Each realization minimizes its loss from `start`, on a surrogate that is shifted to agree

@@ -26,9 +26,8 @@ def damping_of(now: Situation, outlook: Outlook) -> float:
 
 
 def with_trust_ratio(problem: Problem, state: State, made: Round, outcome: Outcome) -> State:
-    """From the runs of a round. Above one only
-    its root counts, since the next surrogate learns from these very runs, and expects more error
-    there by itself."""
+    """From the runs of a round. Above one only its root counts, since the next surrogate learns
+    from these very runs, and expects more error there by itself."""
     if not outcome.usable:
         return replace(state, damping=DAMPING_GROWTH * (state.damping or 1.0))
     proposal, data, runs = made.proposal, problem.data, list(outcome.usable.values())
@@ -44,5 +43,5 @@ def with_trust_ratio(problem: Problem, state: State, made: Round, outcome: Outco
     return replace(
         state,
         damping=max(min(ratio, np.sqrt(ratio)), _LEAST_DAMPING),
-        error=float(np.median(errors)) / problem.directions,
+        error=float(np.median(errors)) / proposal.model_error.directions(problem),
     )

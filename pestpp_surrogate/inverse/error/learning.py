@@ -25,6 +25,7 @@ from ..problem import Data
 from .cross_validation import cross_validate, folds_of
 from .model_error import ModelError
 from .outliers import Outliers, find_outliers
+from .priorities import closer_where_missed, excused
 from .residual_distribution import ErrorCovariance, ResidualDistribution
 from .shapes import shapes_of
 from .sizes import ShapeSizes, fit_sizes
@@ -33,8 +34,8 @@ _HALF_SHARE_GAIN = 20.0
 """The gain in log evidence at which half of Q is used. Sound models gain up to about 5 by
 chance, and flawed ones from 30 to thousands. At 10, it is 2% of Q."""
 _HEAVY_TAIL_FACTOR = 9.0
-"""The factor on E and Q when outliers are sought. Unlike noise they have heavy tails, and a flood
-that the model misses is no blunder."""
+"""The most factor on E when the model is judged, and that on E and Q when outliers are sought.
+Unlike noise they have heavy tails, and a flood that the model misses is no blunder."""
 _COMPENSATED_ERROR_FACTOR = 3.0
 """The factor on Q in the likelihood. The residuals show only the part of the error for which the
 parameters cannot compensate."""
@@ -57,36 +58,45 @@ def learn_model_error(data: Data, linear: Linearization, start: ModelError) -> M
     counted = data.is_equality & ~np.isin(np.arange(len(observed)), start.absent)
     if not counted.any():
         return start
-    residuals = linear.in_noise(likelihood, observed).take(counted)
-    layout = data.layout.take(data.weighted[counted])
-    # The shapes follow the best fit, not the present one, or a poor fit could explain itself.
-    misses = np.zeros(len(observed))
-    distribution = residuals.distribution(Outliers.none(counted.sum()).covariance)
-    misses[counted] = residuals.values - distribution.explained(residuals.values[:, None])[:, 0]
-    best_fit = observed - likelihood.from_noise(misses[None])[0]
+    rows = data.weighted[counted]
+    layout = data.layout.take(rows)
+    priority, overweight = (
+        np.broadcast_to(f, len(data.sd))[rows] for f in (data.priority, data.overweight)
+    )
+    # A site that is weighted far above its peers would otherwise look like an outlier.
+    residuals = linear.in_noise(likelihood, observed).take(counted).scaled(1 / overweight)
 
-    found = _fit(residuals, layout, best_fit[counted], data.layout, start.sizes)
+    def misses_under(distribution: ResidualDistribution) -> Floats:
+        misses = np.zeros(len(observed))
+        misses[counted] = residuals.values - distribution.explained(residuals.values[:, None])[:, 0]
+        misses[counted] *= overweight
+        return likelihood.from_noise(misses[None])[0]
+
+    def of_all(covariance: ErrorCovariance) -> ErrorCovariance:
+        return covariance.beyond_noise_times(overweight**2).among(counted)
+
+    # The shapes follow the best fit, not the present one, or a poor fit could explain itself.
+    best_fit = observed - misses_under(residuals.distribution(Outliers.none(len(rows)).covariance))
+    found = _fit(residuals, layout, priority, best_fit[counted], data.layout, start.sizes)
     noise, share = found.outliers.covariance, _share(found.gain, found.learned)
     learned, allowed = found.learned * share, noise
     if share:
-        share, learned, allowed = _allowed(residuals, layout, noise, learned, share)
+        share, learned, allowed = _allowed(residuals, layout, priority, noise, learned, share)
+        allowed = closer_where_missed(residuals, allowed, layout.series, priority / overweight)
     if not (share or len(found.outliers.rows)):
         return replace(start, sizes=found.sizes)
-
-    distribution = residuals.distribution(allowed).widened(residuals.values)
-    misses[counted] = residuals.values - distribution.explained(residuals.values[:, None])[:, 0]
-    covariance = allowed.among(counted)
-    fitted = observed - likelihood.from_noise(misses[None])[0] * (1 - 1 / covariance.variance)
-    rows = np.flatnonzero(counted)
+    covariance, positions = of_all(allowed), np.flatnonzero(counted)
+    misses = misses_under(residuals.distribution(allowed).widened(residuals.values))
+    fitted = observed - misses * (1 - 1 / covariance.variance)
     return replace(
         start,
         covariance=covariance,
         fitted=fitted.clip(*np.sort([observed, linear.simulated], axis=0)),
         share=share,
-        sd=np.sqrt(learned.among(counted, 0.0).variance),
+        sd=np.sqrt((learned * overweight**2).among(counted, 0.0).variance),
         sizes=found.sizes,
         outliers=Outliers(
-            noise.among(counted), rows[found.outliers.blunders], rows[found.outliers.offsets]
+            of_all(noise), positions[found.outliers.blunders], positions[found.outliers.offsets]
         ),
     )
 
@@ -102,21 +112,30 @@ class _Found:
 
 
 def _fit(
-    residuals: Residuals, layout: Layout, simulated: Floats, whole: Layout, sizes: ShapeSizes | None
+    residuals: Residuals,
+    layout: Layout,
+    priority: Floats,
+    simulated: Floats,
+    whole: Layout,
+    sizes: ShapeSizes | None,
 ) -> _Found:
     """Outliers are sought first, or Q would be sized to cover them, and once more under Q, which
     may explain them."""
     values, noise = residuals.values, Outliers.none(len(simulated)).covariance
-    shapes, some = shapes_of(layout, simulated, np.ones(len(values), bool)), layout.sample()
+    shapes, some = shapes_of(layout, simulated, np.ones(len(values), bool)), layout.sample(priority)
     sample, seen = residuals.take(some), shapes.at(some)
+    # The surrogate may err more at the data than at its runs, but only along its own directions.
+    # The more data there are beyond those, the more an error of the model must show there.
+    beyond = max(1 - sample.distribution(noise.take(some)).loadings.shape[1] / len(some), 0.0)
+    tails = 1 + (_HEAVY_TAIL_FACTOR - 1) * beyond**2
 
     def fit(outliers: Outliers, sizes: ShapeSizes | None) -> _Found:
         noise = outliers.covariance.take(some)
-        sound = sample.distribution(noise).widened(sample.values)
+        sound = sample.distribution(noise, tails).widened(sample.values)
         sizes = fit_sizes(sample, seen, noise, whole, sizes)
         # A factor for each site would gain by chance, the more so the more sites there are.
         distribution = sample.distribution(
-            noise + replace(sizes, sites=0 * sizes.sites).covariance(seen)
+            noise + replace(sizes, sites=0 * sizes.sites).covariance(seen), tails
         )
         return _Found(outliers, sizes, sizes.covariance(shapes), _gain(sample, distribution, sound))
 
@@ -160,6 +179,7 @@ def _share(gain: float, learned: ErrorCovariance) -> float:
 def _allowed(
     residuals: Residuals,
     layout: Layout,
+    priority: Floats,
     noise: ErrorCovariance,
     learned: ErrorCovariance,
     share: float,
@@ -170,20 +190,21 @@ def _allowed(
 
     def between(structure: float) -> ErrorCovariance:
         inflation = tempering ** min(2 - 2 * structure, 1.0)
-        tempered = noise + ErrorCovariance.independent(inflation - 1)
-        return tempered + learned * (_COMPENSATED_ERROR_FACTOR * min(2 * structure, 1.0))
+        error = ErrorCovariance.independent(inflation - 1)
+        error += learned * (_COMPENSATED_ERROR_FACTOR * min(2 * structure, 1.0))
+        return noise + excused(error, layout.families, priority)
 
     factor, gain = residuals.distribution(noise).noisier(residuals.values)
     plain = noise * factor
     widening = residuals.distribution(plain).widened(residuals.values).widening
-    sample = residuals.take(some := layout.sample())
+    sample = residuals.take(some := layout.sample(priority))
     ways = [
         (sample, between(0.0).take(some)),
         (sample, between(1.0).take(some)),
         (sample.widened(widening), plain.take(some)),
     ]
     tempered, structured, wider_prior = _scores(
-        ways, layout.take(some), (noise + learned).take(some)
+        ways, layout.take(some), priority[some], (noise + learned).take(some)
     )
     if _FAR_BETTER * wider_prior > min(tempered, structured):
         preference = float(scipy.special.ndtr(np.log(tempered / structured) / _SCORE_SD))
@@ -191,20 +212,24 @@ def _allowed(
     # The parameters alone predict far better, so it was the prior that was wrong.
     left = ErrorCovariance.independent(np.full(len(tempering), factor - 1))
     share = _share(gain, left)
-    return share, left * share, noise + left * share
+    return share, left * share, noise + excused(left * share, layout.families, priority)
 
 
 def _scores(
-    ways: list[tuple[Residuals, ErrorCovariance]], layout: Layout, learned: ErrorCovariance
+    ways: list[tuple[Residuals, ErrorCovariance]],
+    layout: Layout,
+    priority: Floats,
+    learned: ErrorCovariance,
 ) -> Floats:
-    """For each way to fit the parameters, the mean miss of what was left out. Users rely on the
-    model's runs and on the forecasts with the `learned` error alike, so both misses count."""
+    """For each way to fit the parameters, the mean miss of what was left out, by the user's
+    weights. Users rely on the model's runs and on the forecasts with the `learned` error alike, so
+    both misses count."""
     folds, total = folds_of(layout), np.zeros(len(ways))
     needed = int(np.sum(np.cumsum([0, *map(np.sum, folds.sites[:-1])]) < _ENOUGH_LEFT_OUT))
     for some in (folds.sites[:needed], [folds.ends]):
         if np.any(some):
-            misses = cross_validate(ways, learned, some)
-            total += np.nanmean(np.abs(misses.plain) + np.abs(misses.corrected), axis=1)
+            plain, corrected = cross_validate(ways, learned, some)
+            total += np.nanmean(priority * (np.abs(plain) + np.abs(corrected)), axis=1)
     return total
 
 

@@ -28,9 +28,32 @@ class ModelError:
     """The next iteration starts from them."""
     outliers: Outliers | None = None
     absent: Ints = field(default_factory=lambda: np.zeros(0, int))
-    """Observations that most recent runs give no value for. They are excluded."""
+    """Observations that the runs give no value for. They are excluded."""
+    met_if_missing: Ints = field(default_factory=lambda: np.zeros(0, int))
+    """As in `Likelihood`."""
     runs: int = 0
     """How many it was learned from."""
+
+    def rescaled(self, factor: Floats) -> "ModelError":
+        """For a noise whose sd is smaller by this factor, (observations,). It is to be learned anew
+        at the next iteration."""
+        outliers = self.outliers
+        return replace(
+            self,
+            covariance=self.covariance and self.covariance.beyond_noise_times(factor**2),
+            sd=self.sd * factor,
+            sizes=None,
+            outliers=outliers
+            and replace(outliers, covariance=outliers.covariance.beyond_noise_times(factor**2)),
+        )
+
+    def directions(self, problem: Problem) -> float:
+        """The misfit of a good fit, but no more than there are terms to inform. A likelihood that
+        allows for correlated errors counts the data as fewer, and gives less than their number."""
+        count = float(len(problem.data.weighted))
+        if self.covariance is not None:
+            count = float(np.minimum((1 + self.sd**2) / self.covariance.white, 1.0).sum())
+        return max(min(problem.prior.terms, count), 1.0)
 
     def centre(self, data: Data) -> Floats:
         return data.observed[data.weighted] if self.fitted is None else self.fitted
@@ -41,7 +64,12 @@ class ModelError:
         return found.covariance.without(np.isin(np.arange(count), self.absent))
 
     def added_to(self, likelihood: Likelihood) -> Likelihood:
-        return replace(likelihood, error=self.covariance, absent=self.absent)
+        return replace(
+            likelihood,
+            error=self.covariance,
+            absent=self.absent,
+            met_if_missing=self.met_if_missing,
+        )
 
     def plain_draw(self, problem: Problem) -> Draws:
         """One realization with no draw of anything."""

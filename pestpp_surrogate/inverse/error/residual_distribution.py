@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from ...arrays import Floats, Mask
+from .solvers import BlockSolver, SparseSolver, solver_for
 
 _UNKNOWN = 1e12
 """The variance of an observation that is excluded from the likelihood."""
@@ -21,25 +21,27 @@ that costs much. But a prior may also be plainly wrong, by any factor."""
 @dataclass(frozen=True)
 class ErrorCovariance:
     """diag(white) + Z Z'. Each column of Z is one pattern of error, with a standard normal
-    amplitude. Methods take residuals as (observations, columns), and use the Woodbury identity."""
+    amplitude. Methods take residuals as (observations, columns)."""
 
     white: Floats
     """(observations,)."""
     patterns: scipy.sparse.csr_array
     """Z: (observations, patterns)."""
+    shared: Mask | None = None
+    """The patterns that reach more than one site. This changes only the time that solving takes."""
 
     @classmethod
     def independent(cls, white: Floats) -> "ErrorCovariance":
         return cls(white, scipy.sparse.csr_array((len(white), 0)))
 
+    @property
+    def is_shared(self) -> Mask:
+        return np.zeros(self.patterns.shape[1], bool) if self.shared is None else self.shared
+
     @cached_property
-    def _factor(self) -> scipy.sparse.linalg.SuperLU:
-        """Of I + Z' diag(white)^-1 Z, the precision of the amplitudes."""
-        scaled = self.patterns / np.sqrt(self.white)[:, None]
-        precision = (scaled.T @ scaled + scipy.sparse.eye_array(scaled.shape[1])).tocsc()
-        return scipy.sparse.linalg.splu(
-            precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
+    def _solver(self) -> SparseSolver | BlockSolver:
+        scaled = scipy.sparse.diags_array(self.white**-0.5) @ self.patterns
+        return solver_for(scaled.tocsr(), self.is_shared)
 
     @property
     def variance(self) -> Floats:
@@ -47,40 +49,53 @@ class ErrorCovariance:
 
     @property
     def log_determinant(self) -> float:
-        pivots = self._factor.U.diagonal() if self.patterns.shape[1] else 1.0
-        return float(np.log(self.white).sum() + np.log(np.abs(pivots)).sum())
+        of_patterns = self._solver.log_determinant if self.patterns.shape[1] else 0.0
+        return float(np.log(self.white).sum()) + of_patterns
 
     def __add__(self, other: "ErrorCovariance") -> "ErrorCovariance":
         patterns = scipy.sparse.hstack([self.patterns, other.patterns], "csr")
-        return ErrorCovariance(self.white + other.white, patterns)
+        return ErrorCovariance(
+            self.white + other.white, patterns, np.r_[self.is_shared, other.is_shared]
+        )
 
     def __mul__(self, factor: Floats | float) -> "ErrorCovariance":
         """On each variance."""
         root = scipy.sparse.diags_array(np.sqrt(factor) + 0 * self.white)
         patterns = root @ self.patterns
         patterns.eliminate_zeros()
-        return ErrorCovariance(self.white * factor, patterns if patterns.nnz else patterns[:, :0])
+        if not patterns.nnz:
+            return self.independent(self.white * factor)
+        return replace(self, white=self.white * factor, patterns=patterns)
+
+    def beyond_noise_times(self, factor: Floats) -> "ErrorCovariance":
+        """With this factor on each variance, but for the noise's own variance of one."""
+        beyond = replace(self, white=self.white - 1) * factor
+        return replace(beyond, white=1 + beyond.white)
 
     def take(self, rows: np.ndarray) -> "ErrorCovariance":
-        return ErrorCovariance(self.white[rows], self.patterns[rows])
+        return replace(self, white=self.white[rows], patterns=self.patterns[rows])
 
     def among(self, chosen: Mask, otherwise: float = 1.0) -> "ErrorCovariance":
         """Undoes `take`. The rows that were not chosen get independent errors."""
         white = np.full(len(chosen), otherwise)
         white[chosen] = self.white
         placing = scipy.sparse.eye_array(len(chosen), format="csr")[:, chosen]
-        return ErrorCovariance(white, placing @ self.patterns)
+        return replace(self, white=white, patterns=placing @ self.patterns)
 
     def without(self, rows: Mask) -> "ErrorCovariance":
-        return ErrorCovariance(np.where(rows, _UNKNOWN, self.white), self.patterns)
+        return replace(self, white=np.where(rows, _UNKNOWN, self.white))
 
     def amplitudes(self, residuals: Floats) -> Floats:
         """The most likely ones."""
-        projected = self.patterns.T @ (residuals / self.white[:, None])
-        return self._factor.solve(projected) if len(projected) else projected
+        if not self.patterns.shape[1]:
+            return residuals[:0]
+        return self._solver.amplitudes(residuals / np.sqrt(self.white)[:, None])
 
     def solve(self, residuals: Floats) -> Floats:
-        return (residuals - self.patterns @ self.amplitudes(residuals)) / self.white[:, None]
+        if not self.patterns.shape[1]:
+            return residuals / self.white[:, None]
+        root = np.sqrt(self.white)[:, None]
+        return self._solver.solve(residuals / root) / root
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         white = np.sqrt(self.white)[:, None] * rng.standard_normal((len(self.white), count))

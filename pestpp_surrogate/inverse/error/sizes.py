@@ -41,7 +41,9 @@ class ShapeSizes:
         sites = np.r_[self.sites, 0.0]
         sd = np.exp((self.shapes[shapes.family, shapes.shape] + sites[shapes.site]) / 2)
         white = np.exp(self.shapes[shapes.layout.families, -1] + sites[shapes.layout.series])
-        return ErrorCovariance(white, shapes.patterns @ scipy.sparse.diags_array(sd))
+        return ErrorCovariance(
+            white, shapes.patterns @ scipy.sparse.diags_array(sd), shapes.site < 0
+        )
 
 
 def _first_sizes(misses: Floats, shapes: Shapes, whole: Layout) -> ShapeSizes:

@@ -1,5 +1,7 @@
 """Notices that runs are being wasted, and says why and what to do."""
 
+from collections.abc import Callable
+
 from ...errors import SurrogateError, some
 from ..protocol import Request, RunOutcome
 from ..rules import Rules
@@ -15,10 +17,17 @@ class Breakdown:
     """For one batch. Goes by the order of launch, since a failure often ends before a good run."""
 
     def __init__(
-        self, store: RunStore, rules: Rules, requests: list[Request], failed_before: int | None
+        self,
+        store: RunStore,
+        rules: Rules,
+        requests: list[Request],
+        failed_before: int | None,
+        still_works: Callable[[Request], bool],
     ) -> None:
         """`failed_before` counts the failures in a row that earlier batches ended with. It is None
-        for retries, which are expected to fail."""
+        for retries, which are expected to fail. `still_works` repeats a good run under the name of
+        a request, which tells a broken model from parameters that it cannot take."""
+        self._still_works, self._is_cleared = still_works, False
         self._store, self._rules, self._failed_before = store, rules, failed_before
         self._numbers = [request.number for request in requests]
         self._unusable: dict[int, StoredRun] = {}
@@ -30,7 +39,8 @@ class Breakdown:
     @property
     def failed_at_end(self) -> int:
         """The failures in a row that end this batch."""
-        return self._in_a_row(self._numbers[-1])[1] if self._numbers[-1] in self._unusable else 0
+        has_failed = self._numbers[-1] in self._unusable and not self._is_cleared
+        return self._in_a_row(self._numbers[-1])[1] if has_failed else 0
 
     def judge(self, request: Request, run: StoredRun, outcome: RunOutcome) -> SurrogateError | None:
         """Takes each run as it is stored. The error, once the job should stop."""
@@ -42,9 +52,13 @@ class Breakdown:
         if self._verdict is None:
             if self._have_first_runs_failed(run):
                 self._verdict = self.of_first_runs(outcome)
-            elif self._have_new_names_failed():
+            elif self._have_new_names_failed() and self._is_broken(request):
                 self._verdict, first = self._of_new_names(outcome), self._first_made_up[0]
-            elif self._failed_before is not None and in_a_row >= 2 * self._rules.give_up_after:
+            elif (
+                self._failed_before is not None
+                and in_a_row >= 2 * self._rules.give_up_after
+                and self._is_broken(request)
+            ):
                 opening = f"{in_a_row} runs in a row all failed."
                 self._verdict = _error(opening, outcome, [_MEND, _BE_PATIENT])
         if self._verdict is not None:
@@ -57,6 +71,10 @@ class Breakdown:
         if len(self._numbers) == 1:
             return _error("the run failed.", last, advice)
         return _error("the first runs all failed.", last, [*advice, _BE_PATIENT])
+
+    def _is_broken(self, request: Request) -> bool:
+        self._is_cleared = self._is_cleared or self._still_works(request)
+        return not self._is_cleared
 
     def _in_a_row(self, number: int) -> tuple[int, int]:
         """The first of this batch's failures around that one, and how many there are in all."""

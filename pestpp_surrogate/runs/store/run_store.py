@@ -95,7 +95,9 @@ class RunStore:
         """`up_to` names a job and an iteration; that job's later runs are not counted."""
         job, iteration = up_to
         counted: list[StoredRun | ExtraLaunch] = [*self._every_run()]
-        counted += [launch for launch in self._extras if launch.reason == stored.DUPLICATE]
+        counted += [
+            launch for launch in self._extras if launch.reason in (stored.DUPLICATE, stored.REPEAT)
+        ]
         return sum(
             launch.in_budget == in_budget and (launch.job != job or launch.iteration <= iteration)
             for launch in counted
