@@ -143,37 +143,49 @@ def run(
 ) -> Result:
     """Runs the main job. A setting that is None has its value in `CASE_kldnn.toml`, or its default.
 
-    Args: pst: The control file, or a `pyemu.Pst` as it stands in memory. prior: Takes the place of
-    `ies_par_en`. model: Takes the place of the commands, templates and instructions. It gets the
-    model's parameter values by name, and returns the outputs by name or in control-file order.
-    path: For a `pyemu.Pst`, the path that names the case and its folder. Default: its filename.
-    budget: The most model runs, stored ones included. Default: that of pestpp-ies. method: "auto",
-    or the paper's "paper", "gaussian" or "de". surrogate: "auto", "networks" or "kernel". reals:
-    Posterior realizations. Default: planned from the budget. seed: Default: the control file's
-    `random_seed`. batch: Plan iterations to fill this many workers. verify: Up to this many more
-    runs, of realizations that lack real output. reuse: Also train on the output of pestpp-ies; or
-    its folder. start_from: The control file of an earlier form of the model, whose job this one
-    goes on from. limits: A `lowest` value, a `highest` or both, by forecast or group. arrays:
-    MODFLOW 6 input arrays to map at the end, by variable or file; see `maps`. validation:
-    Zero-weight observations or groups whose `obsval` was measured. missing_values: Numbers that
-    stand for a dry cell or a gap. usual_flags: Whether -999, 1e30 and the like do so too.
-    missing_means: "below" (dry) or "above" (never arrives), by observation or group. observations:
-    The `kind`, `site`, `time`, `x` or `y`, by observation or group. measurements: The `value` and
-    `sd` of parameters that were measured directly. model_error_variance: Added to that of the
-    noise; for all, or by observation or group. weights_as_stated: Take 1 / weight as the noise, and
-    estimate no model error. transforms: "log", "sqrt" or "none" inside the surrogate, by
-    observation or group. complete_prior: Add the directions that a small prior ensemble lacks.
-    transform_prior: Follow each parameter's prior where it is not Gaussian. supplied_only: Keep to
-    the prior's own realizations and their names. paper: The sizes of the surrogate of the paper's
-    methods. workers: Parallel runs on this machine. Default: one per core. model_changed: "stop",
-    "keep" or "restart", if model files have changed since stored runs. give_up_after: Stop if this
-    many first runs fail. ignore: Files and folders that are neither copied to workers nor watched.
-    share: Those that the workers' copies link to. scratch: The folder for those copies. port: Be a
-    master for PEST++ agents. listen: The one address at which a master listens. allow: The networks
-    whose agents may connect. scheduler: Run the model on this Dask cluster. sweep: Run the model
-    through this pestpp-swp command, or "wait". cluster: The `kind`, `jobs` and `options` of workers
-    to submit to a batch system. **settings: Any other key of the settings file. An unknown one is
-    refused, with a hint.
+    Args:
+        pst: The control file, or a `pyemu.Pst` as it stands in memory.
+        prior: Takes the place of `ies_par_en`.
+        model: Takes the place of the commands, templates and instructions. It gets the model's
+            parameter values by name, and returns the outputs by name or in control-file order.
+        path: For a `pyemu.Pst`, the path that names the case and its folder. Default: its filename.
+        budget: The most model runs, stored ones included. Default: that of pestpp-ies.
+        method: "auto", or the paper's "paper", "gaussian" or "de".
+        surrogate: "auto", "networks" or "kernel".
+        reals: Posterior realizations. Default: planned from the budget.
+        seed: Default: the control file's `random_seed`.
+        batch: Plan iterations to fill this many workers.
+        verify: Up to this many more runs, of realizations that lack real output.
+        reuse: Also train on the output of pestpp-ies; or its folder.
+        start_from: The control file of an earlier form of the model, whose job this one continues.
+        limits: A `lowest` value, a `highest` or both, by forecast or group.
+        arrays: MODFLOW 6 input arrays to map at the end, by variable or file; see `maps`.
+        validation: Zero-weight observations or groups whose `obsval` was measured.
+        missing_values: Numbers that stand for a dry cell or a gap.
+        usual_flags: Whether -999, 1e30 and the like do so too.
+        missing_means: "below" (dry) or "above" (never arrives), by observation or group.
+        observations: The `kind`, `site`, `time`, `x` or `y`, by observation or group.
+        measurements: The `value` and `sd` of parameters that were measured directly.
+        model_error_variance: Added to that of the noise; for all, or by observation or group.
+        weights_as_stated: Take 1 / weight as the noise, and estimate no model error.
+        transforms: "log", "sqrt" or "none" inside the surrogate, by observation or group.
+        complete_prior: Add the directions that a small prior ensemble lacks.
+        transform_prior: Follow each parameter's prior where it is not Gaussian.
+        supplied_only: Keep to the prior's own realizations and their names.
+        paper: The sizes of the surrogate of the paper's methods.
+        workers: Parallel runs on this machine. Default: one per core.
+        model_changed: "stop", "keep" or "restart", if model files have changed since stored runs.
+        give_up_after: Stop if this many first runs fail.
+        ignore: Files and folders that are neither copied to workers nor watched.
+        share: Those that the workers' copies link to.
+        scratch: The folder for those copies.
+        port: Be a master for PEST++ agents.
+        listen: The one address at which a master listens.
+        allow: The networks whose agents may connect.
+        scheduler: Run the model on this Dask cluster.
+        sweep: Run the model through this pestpp-swp command, or "wait".
+        cluster: The `kind`, `jobs` and `options` of workers to submit to a batch system.
+        **settings: Any other key of the settings file. An unknown one is refused, with a hint.
 
     Raises:
         InputError: The files or settings are faulty. No run has been made.

@@ -225,7 +225,7 @@ def _described(faults: list[Any]) -> str:
     if fault["type"] != "extra_forbidden":
         problem = fault["msg"].removeprefix("Value error, ").replace("Input", "it")
         return f"{problem} (found {fault['input']!r})."
-    known = [*Settings.model_fields, *PaperSettings.model_fields]
+    known = [*Settings.model_fields, *PaperSettings.model_fields, *Description.model_fields]
     close = difflib.get_close_matches(str(fault["loc"][-1]).lower(), known, 1)
     hint = f"Did you mean {close[0]}, at its own level?" if close else "See docs/settings.md."
     return f"there is no such setting. {hint}"

@@ -136,9 +136,10 @@ def _model_error(matched: Matched) -> ErrorCovariance:
     if not error.share:
         return found
     noise = error.noise(len(data.weighted)).take(matched.counted)
+    priority = np.broadcast_to(data.priority, len(data.sd))[at]
     learned = learn_forecast_error(
         matched.runs.outputs[matched.runs.recent],
-        Measured(at, data.observed[at], data.error_sd[at], noise),
+        Measured(at, data.observed[at], data.error_sd[at], noise, priority),
         matched.related,
         error.share,
     )

@@ -119,7 +119,7 @@ def learn_forecast_error(
     # Other kinds get no error, and may be most of the outputs.
     at, own = np.searchsorted(np.flatnonzero(kept), data), layout.take(np.flatnonzero(kept))
     simulated = (scale.forward(mean) * scale.size)[kept]
-    shapes = shapes_of(own, simulated, np.isin(np.arange(len(simulated)), at))
+    shapes = shapes_of(own, simulated, np.isin(np.arange(len(simulated)), at), scale.size[kept])
     some = layout.take(data).sample(measured.priority)
     sizes = fit_sizes(residuals.take(some), shapes.at(at[some]), noise.take(some), layout)
     learned = (_of_all_outputs(sizes, shapes, at) * share).among(kept, 0.0)

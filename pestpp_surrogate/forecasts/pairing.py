@@ -39,6 +39,8 @@ def with_errors_of_job(
     crosses = ensemble.signs * rows < 0
     is_stopped = (ensemble.signs != 0) & (runs == 0) & (base_runs != 0)
     rows = np.where(is_stopped, 0.0, np.where(crosses, ensemble.rows, rows))
+    lowest, highest = np.broadcast_to(ensemble.bounds, (2, len(ensemble.names)))
+    rows = np.where((rows < lowest) | (rows > highest), ensemble.rows, rows)
     return replace(ensemble, rows=rows, has_error=ensemble.has_error or bool(errors.any()))
 
 

@@ -28,7 +28,7 @@ from ..report.error_report import (
     with_runs,
 )
 from ..report.fit_table import fit_table, fit_text, largest_misses
-from ..report.record import surrogate_text
+from ..report.record import facts, surrogate_text
 from ..stored.surrogate import Saved, write_surrogate
 from ..surrogate.blend import Blend, train
 from .fit import measure_fit, residuals_by_stage
@@ -142,7 +142,8 @@ def conclude(
         residuals = residuals_by_stage(case, prior, real)
         results.write_table("fit", table := fit_table(fitted, residuals), digits=4)
         fit_shown = fit_text(table, results.path(".fit.csv").name)
-        lines["Largest misses"] = largest_misses(fitted, residuals["posterior"])
+        if misses := largest_misses(fitted, residuals["posterior"]):
+            fit_shown += "\n" + facts({"Largest misses": misses})
     return Finished(
         ensemble,
         prior.weights,

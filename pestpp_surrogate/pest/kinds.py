@@ -147,8 +147,9 @@ def _by_form_of_name(rows: pd.DataFrame) -> np.ndarray:
     # A column of sites gives one series for each group, so the site itself has to say.
     is_role = others["group"].map({g: not _without_roles(g) for g in others["group"].unique()})
     forms = others["series"].map({name: _form_of(name) for name in others["series"].unique()})
-    found = forms.map(only_kind(data["series"].map(_form_of))).astype(object)
-    found = found.fillna(others["site"][is_role.astype(bool)].map(only_kind(data["site"]))).dropna()
+    by_form = forms.map(only_kind(data["series"].map(_form_of))).astype(object)
+    by_site = others["site"][is_role.astype(bool)].map(only_kind(data["site"])).astype(object)
+    found = pd.concat([by_form, by_site]).dropna().groupby(level=0).first()
     pairs = list(zip(others["group"][found.index], found, strict=True))
     agrees = {pair: {*quantities_in(pair[0])} <= {*quantities_in(pair[1])} for pair in set(pairs)}
     found = found[np.array([agrees[pair] for pair in pairs], bool)]

@@ -237,7 +237,7 @@ def trust_checks(
             surprise,
             "<= 3",
             f"Judge the fit by the .obs file, not the .predicted one. {more}",
-            _NEEDS_RUNS,
+            _NEEDS_RUNS if np.isnan(fit.real) else "The last iteration needed no new run.",
         ),
         _check(
             "error bars",

@@ -9,6 +9,7 @@ from .field_maps import short_name
 
 _ALL_SITES = "all"
 _MOST_KINDS, _MOST_SITES, _MOST_MISSES = 8, 5, 3
+_BY_NOISE = 3.0
 _HEAVY = 2.0
 """The factor on the usual weight from which a site counts as heavily weighted."""
 
@@ -67,9 +68,11 @@ def fit_text(table: pd.DataFrame, file: str) -> str:
 
 
 def largest_misses(data: pd.DataFrame, residuals: Floats) -> str:
-    """Of the runs' median, ranked by the rmse of each one's kind; one for each site."""
+    """Of the runs' median, ranked by the rmse of each one's kind; one for each site. A miss that
+    the noise explains is none."""
     misses = pd.DataFrame(residuals, columns=data.index).median().dropna()
     size = misses.abs() / np.sqrt((misses**2).groupby(data["kind"]).transform("mean"))
+    size = size.where(misses.abs() > _BY_NOISE * data["noise_sd"][misses.index])
     ranked = size.dropna().sort_index().sort_values(ascending=False, kind="stable").index
     worst = ranked[~data["site"][ranked].duplicated()][:_MOST_MISSES]
     return some(f"{short_name(name, 40)} ({misses[name]:+.3g})" for name in worst)

@@ -24,6 +24,7 @@ _SPEEDS = 5
 _FASTEST, _SLOWER = 1.5, 4.0
 _KNOTS = 3
 """Across a family's region, its record or its range of values; three times as many when fine."""
+_ROUNDING = 1e-12
 OWN_COUNT = _SPEEDS + 3
 """The first shapes are those of single sites."""
 LEVEL, SWING = 0, 1
@@ -62,15 +63,19 @@ class Shapes:
         return Shapes(self.layout.take(rows), patterns[:, used], *labels)
 
 
-def shapes_of(layout: Layout, simulated: Floats, is_data: Mask) -> Shapes:
+def shapes_of(
+    layout: Layout, simulated: Floats, is_data: Mask, error_size: Floats | float = 0.0
+) -> Shapes:
     """The data of each family set its scales of time, space and value. Rows that are not data get
-    the same patterns, continued as far as they reach."""
+    the same patterns, continued as far as they reach. `error_size` is in the units of
+    `simulated`; both are (outputs,)."""
     entries: list[tuple[Ints, Ints, Floats]] = []
     labels, count = [np.zeros((3, 0), int)], 0
     for family in np.unique(layout.families):
         rows = np.flatnonzero(layout.families == family)
         known = is_data[rows] if is_data[rows].any() else np.ones(len(rows), bool)
-        for shape, factor in enumerate(_factors(layout.take(rows), simulated[rows], known)):
+        size = float(np.median(np.broadcast_to(error_size, is_data.shape)[rows[known]]))
+        for shape, factor in enumerate(_factors(layout.take(rows), simulated[rows], known, size)):
             at, slot = np.nonzero(np.nan_to_num(factor.weights))
             _, first, columns = np.unique(
                 factor.patterns[at, slot], return_index=True, return_inverse=True
@@ -84,13 +89,13 @@ def shapes_of(layout: Layout, simulated: Floats, is_data: Mask) -> Shapes:
     return Shapes(layout, patterns, *np.hstack(labels))
 
 
-def _factors(layout: Layout, simulated: Floats, known: Mask) -> list[_Factor]:
+def _factors(layout: Layout, simulated: Floats, known: Mask, error_size: float) -> list[_Factor]:
     """The `COUNT` shapes. One that does not apply has weights of NaN."""
     sites = np.unique(layout.series, return_inverse=True)[1]
     # A site with one output has no level of its own: that is its independent error.
     own = _Factor(sites[:, None], np.where(np.bincount(sites)[sites, None] > 1, 1.0, np.nan))
     shared = _Factor(0 * sites[:, None], np.ones((len(sites), 1)))
-    swing = _Factor(shared.patterns, _swing(simulated, sites, known)[:, None])
+    swing = _Factor(shared.patterns, _swing(simulated, sites, known, error_size)[:, None])
 
     readings = _ranks(layout.times, known)
     length = np.nanmax(readings, initial=0.0, where=known) or np.nan
@@ -115,13 +120,18 @@ def _factors(layout: Layout, simulated: Floats, known: Mask) -> list[_Factor]:
     return [*(own * way for way in at_a_site), by_value, *between_sites * (not is_alone)]
 
 
-def _swing(simulated: Floats, sites: Ints, known: Mask) -> Floats:
-    """The simulated value less its mean over the site's data, with an rms of one over all data."""
+def _swing(simulated: Floats, sites: Ints, known: Mask, error_size: float) -> Floats:
+    """The simulated value less its mean over the site's data, over the rms of that at all data.
+
+    The divisor is no less than the error's size. After a nearly steady record, a later drawdown
+    would otherwise get an error of many times itself.
+    """
     counted = known | (np.bincount(sites, known)[sites] == 0)
     swing = (
         simulated - (np.bincount(sites, simulated * counted) / np.bincount(sites, counted))[sites]
     )
-    return swing / (np.sqrt(np.mean(swing[known] ** 2)) or np.nan)
+    size = max(float(np.sqrt(np.mean(swing[known] ** 2))), error_size)
+    return swing / (size if size > _ROUNDING * np.abs(simulated[known]).max() else np.nan)
 
 
 def _ranks(times: Floats, known: Mask) -> Floats:
