@@ -52,7 +52,7 @@ def test_faulty_arguments_are_explained(toy):
 
 def test_help_shows_every_setting_of_a_job_with_its_meaning():
     keywords = inspect.signature(pestpp_surrogate.run).parameters
-    for name in set(Settings.model_fields) - {"change_limits"}:  # That is a scenario's.
+    for name in set(Settings.model_fields) - {"change_limits", "untested"}:  # Of scenarios.
         assert keywords[name].default is None
         assert f" {name}: " in pestpp_surrogate.run.__doc__
 
@@ -78,7 +78,9 @@ def test_the_paragraph_on_methods_has_the_jobs_own_numbers(toy):
         "No structural error was added",
     ):
         assert part in result.methods
-    stated = toy.run_function(budget=40, reals=4, model_error_variance={"future": 1.0})
+    assert "unproven" not in toy.run_function(budget=40, reals=4).verdict
+    few = Toy(toy.folder.with_name("few")).write()
+    stated = few.run_function(budget=40, reals=4, model_error_variance={"future": 1.0})
     assert "was added to them" in stated.methods
     assert "diagnostic checks: realizations" in stated.methods
 

@@ -61,8 +61,10 @@ def test_cross_validation_equals_conditioning_on_the_rest():
 
 def test_solving_by_blocks_equals_the_dense_solution():
     errors, _, residual = random_law()
-    scaled = (errors.patterns / np.sqrt(errors.white)[:, None]).tocsr()
-    is_shared = np.array([len({*SITE[column != 0]}) > 1 for column in scaled.toarray().T])
+    dense = errors.patterns.toarray() / np.sqrt(errors.white)[:, None]
+    dense[:, :24] *= SITE[:, None] == np.arange(24) % 12
+    scaled = scipy.sparse.csr_array(dense)
+    is_shared = np.array([len({*SITE[column != 0]}) > 1 for column in dense.T])
     solver, whole = (
         BlockSolver(scaled, is_shared, SITE),
         np.eye(240) + (scaled @ scaled.T).toarray(),

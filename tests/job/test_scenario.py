@@ -120,12 +120,12 @@ def test_a_faulty_limit_of_the_change_costs_no_run(job, tmp_path):
     assert other.launches == []
 
 
-def paired(base_runs, base_errors, runs, errors):
+def paired(base_runs, base_errors, runs, errors, **limits):
     labels = [f"{row}_e0" for row in range(len(runs))]
     names = pd.Index(list("abc")[: runs.shape[1]])
     shared = names[: base_runs.shape[1]]
     return with_errors_of_job(
-        ForecastEnsemble(labels, names, runs + errors, runs, True, True, []),
+        ForecastEnsemble(labels, names, runs + errors, runs, True, True, [], **limits),
         pd.DataFrame(base_runs + base_errors, labels, shared),
         pd.DataFrame(base_runs, list(map(str, range(len(runs)))), shared),
     ).rows
@@ -142,8 +142,14 @@ def test_a_series_that_the_scenario_extends_has_no_jump_in_its_error():
 
 def test_a_spring_that_the_scenario_dries_takes_no_error_from_the_job():
     runs, base_errors = np.array([[0.0], [0.0], [1.0], [6.0]]), np.array([[3.0], [-3], [-3], [-3]])
-    rows = paired(np.full((4, 1), 10.0), base_errors, runs, -runs / 4)
+    rows = paired(np.full((4, 1), 10.0), base_errors, runs, -runs / 4, signs=1.0)
     assert rows.ravel().tolist() == [0, 0, 0.75, 3]
+
+
+def test_the_jobs_error_takes_no_scenario_past_a_stated_bound():
+    runs, base_errors = np.array([[0.95], [0.6]]), np.full((2, 1), 0.2)
+    rows = paired(np.full((2, 1), 0.5), base_errors, runs, 0 * runs, bounds=np.c_[[np.nan, 1.0]])
+    assert rows.ravel() == pytest.approx([0.95, 0.8])
 
 
 def written_for_opt(job, folder, **changes):

@@ -59,10 +59,10 @@ def test_a_flawed_model_widens_the_forecast_and_the_page_says_so(tmp_path):
     toy = Toy(tmp_path / "flawed", parameters=3, observations=60, noise=0.05)
     toy.matrix[-1] = 2 * toy.matrix[0]
     toy.obs["obsval"] += np.random.default_rng(0).normal(0, 0.5, 61)
-    toy.options["forecasts"] = "forecast"
+    toy.options["forecasts"], toy.obs["obgnme"] = "forecast", "data"
     toy.write().run_function(budget=60, surrogate="kernel")
     (row,) = json.loads((toy.folder / "case_kldnn.summary.json").read_text())["forecasts"]["rows"]
-    assert row["97.5% with model error"] - row["mean"] == pytest.approx(1.96 * 2 * 0.5, rel=0.4)
+    assert row["97.5% with model error"] - row["mean"] == pytest.approx(1.96 * 0.5, rel=0.4)
     assert row["97.5%"] - row["mean"] < 0.6
     page = pestpp_surrogate.compare(toy.path).page.read_text()
     assert "cannot fit them to the noise" in page

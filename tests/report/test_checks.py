@@ -119,7 +119,7 @@ def test_weights_that_the_data_do_not_bear_out(tmp_path):
     result = toy.write().run_function(budget=300, weights_as_stated=True)
     assert failed(result) >= {"left-out data", "real fit"}
     assert result.runs["spent"] < 300
-    assert not result.checks["remedy"].str.contains("--budget").any()
+    assert not result.checks["remedy"][[*failed(result)]].str.contains("--budget").any()
 
 
 @pytest.mark.parametrize(

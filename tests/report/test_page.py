@@ -419,7 +419,7 @@ def test_pilot_points_are_mapped_by_their_sd_and_their_worth(page, job):
         falls.tolist(), abs=0.01
     )
     titles = page.locator("#one-to-one .xtitle").all_text_contents()
-    assert titles == ["measured hds head", "measured hds flow"]
+    assert titles == ["measured head", "measured flow"]
     assert page.inner_text("#methods") == job.found.methods
 
 
