@@ -9,6 +9,9 @@ The model's error is learned and added kind by kind. In this order:
 3. A series with no data, in a group with none, is of a measured kind if its name has that kind's
    form: `w7_t3` beside `w1_t3`. It must have a time or a place, and its group must not name another
    quantity.
+
+Names overrule a group that lumps quantities, as pyEMU's default group does: `flow_g1` is not of the
+kind of `head_w1`.
 """
 
 import re
@@ -20,6 +23,7 @@ import scipy.sparse.csgraph
 
 from ..arrays import Mask
 
+_PACKAGES = ("drn", "riv", "sfr", "ghb", "wel", "chd", "lak", "rch")
 _SYNONYMS = {
     "head": "head heads hds hed hd gwl",
     "drawdown": "drawdown drawdowns ddn",
@@ -28,7 +32,7 @@ _SYNONYMS = {
     "temperature": "temperature temperatures temp",
     "stage": "stage stages",
     "difference": "difference differences diff change changes delta td vd",
-    **{package: package for package in ("drn", "riv", "sfr", "ghb", "wel", "chd", "lak", "rch")},
+    **{package: package for package in _PACKAGES},
 }
 _QUANTITIES = {word: meaning for meaning, words in _SYNONYMS.items() for word in words.split()}
 _ROLES = {
@@ -52,9 +56,11 @@ def observation_kinds(table: pd.DataFrame, places: pd.DataFrame) -> np.ndarray:
             "is_placed": (places["time"].notna() | places["x"].notna()).to_numpy(),
         }
     )
-    rows["kind"] = _joined(rows, _of_groups(rows))
+    rows["named"] = rows["series"].map({s: _quantity_of(s) for s in rows["series"].unique()})
+    rows["kind"] = _joined(rows, _split_by_names(rows, _of_groups(rows)))
     of_data = rows[rows["is_data"]].groupby("series")["kind"].first()
     rows["kind"] = rows["series"].map(of_data).fillna(rows["kind"])
+    rows["kind"] = _unless_named_otherwise(rows)
     kinds = _by_form_of_name(rows)
     if "kind" not in table:
         return kinds
@@ -100,6 +106,36 @@ def _of_groups(rows: pd.DataFrame) -> pd.Series:
     unnamed = rows[found == ""]
     found[unnamed.index] = list(map(_of_name, unnamed["name"], unnamed["group"]))
     return found
+
+
+def _quantity_of(name: str) -> str:
+    """The name of a package may say only where a well stands."""
+    return " ".join(quantity for quantity in quantities_in(name) if quantity not in _PACKAGES)
+
+
+def _split_by_names(rows: pd.DataFrame, labels: pd.Series) -> pd.Series:
+    """In groups that name no quantity: those that only state a role, and those that hold several."""
+    is_role = labels.map({label: not _without_roles(label) for label in labels.unique()})
+    is_silent = labels.map({label: not quantities_in(label) for label in labels.unique()})
+    named = rows["named"].where(rows["named"] != "")
+    is_mixed = named.groupby(labels).transform("nunique") > 1
+    return labels.mask(named.notna() & (is_role | (is_silent & is_mixed)), rows["named"])
+
+
+def _unless_named_otherwise(rows: pd.DataFrame) -> pd.Series:
+    """A series with no data leaves a measured kind if it names a quantity that no datum does."""
+    data = rows[rows["is_data"]].drop_duplicates(["kind", "named"])
+    known = {
+        kind: set(quantities_in(" ".join([str(kind), *named])))
+        for kind, named in data.groupby("kind")["named"]
+    }
+    pairs = list(zip(rows["kind"], rows["named"], strict=True))
+    # Where neither the group nor the data name a quantity, the name contradicts nothing.
+    differs = {
+        (kind, named): bool(known.get(kind)) and not {*named.split()} <= known[kind]
+        for kind, named in set(pairs)
+    }
+    return rows["kind"].mask(np.array([differs[pair] for pair in pairs], bool), rows["named"])
 
 
 def _of_name(name: str, group: str) -> str:

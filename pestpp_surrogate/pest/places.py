@@ -12,7 +12,7 @@ import pandas as pd
 from ..arrays import Floats, Mask
 from .observations import Observations
 from .parameters import Parameters
-from .spellings import in_standard_spelling, look_dated
+from .spellings import in_standard_spelling, look_dated, look_numbered
 
 TIME_COLUMNS = ("datetime", "date", "time", "totim", "kper")
 PLACE_COLUMNS = (
@@ -112,8 +112,10 @@ def unread_times(column: str, cells: list[str]) -> list[str]:
 
 def unread_names(places: pd.DataFrame) -> pd.Index:
     """Of the `observation_places`, those whose name seems to hold a time that we cannot read."""
-    timeless = places.index[places["time"].isna()]
-    return timeless[look_dated(timeless)]
+    timeless = places[places["time"].isna()]
+    names = timeless.index
+    bare = names[timeless["row"].isna() & (timeless["site"] == names)]
+    return names[look_dated(names) | names.isin(bare[look_numbered(bare)])]
 
 
 class _Names:

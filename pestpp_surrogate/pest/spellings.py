@@ -15,6 +15,11 @@ _CLOCK = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[ t]?(\d\d):?(\d\d)(?::?(\d\d))?(?:
 _CLOCK_ENDING = re.compile(r"[_-]((?:19|20)\d\d-?[01]\d-?[0-3]\d[t_-]?[0-2]\d[0-5]\d(?:[0-5]\d)?)$")
 _YEAR_LAST = re.compile(r"[_-]([0-3]\d)-?([0-3]\d)-?((?:19|20)\d\d)$")
 """Its century stands where a date that starts with the year has its month, so the two never mix."""
+_MONTH = re.compile(r"_((?:19|20)\d\d-(?:0[1-9]|1[0-2]))$")
+_CELL_AND_PERIOD = re.compile(r"^([a-z]+_\d\d_\d{3}_\d{3})_(\d{3})$")
+"""As pyEMU's `setup_hds_obs` writes them."""
+_STEP = re.compile(r"_kper:(\d+)_kstp:(\d+)|_kstp:(\d+)_kper:(\d+)")
+_LAST_NUMBER = r"^(.*?)[_.-](\d+(?:\.\d+)?)$"
 _CELL = re.compile(r"(?<![a-z])(?:l(\d+)_?)?r(\d+)_?c(\d+)(?![\da-z])")
 _SERIAL_DAYS = (10_000, 80_000)
 """Excel's numbers for the dates from 1927 to 2119."""
@@ -49,6 +54,14 @@ def look_dated(names: pd.Index) -> np.ndarray:
     return np.array([bool(_TIME_KEY.search(n) or _LIKE_A_DATE.search(n)) for n in names], bool)
 
 
+def look_numbered(names: pd.Index) -> np.ndarray:
+    """Whether each name is like `mw1_3`, where several stems each end in several numbers that
+    recur. Those may be times, or the screens of a well."""
+    parts = pd.Series(names, dtype=object).str.extract(_LAST_NUMBER).dropna()
+    crossed = parts.index[parts.duplicated(0, keep=False) & parts.duplicated(1, keep=False)]
+    return np.isin(np.arange(len(names)), crossed)
+
+
 def _texts(cells: pd.Series) -> pd.Series:
     return cells.astype(str).where(cells.notna(), "").astype(object)
 
@@ -67,7 +80,11 @@ def _with_year_first(names: list[str]) -> list[str]:
 
 
 def _with_standard_time(name: str) -> str:
+    if "_kstp:" in name and len(_TIME_KEY.findall(name)) == 1:
+        # Step 3 of period 2 is at 2.003, which keeps their order.
+        return _STEP.sub(lambda m: f"_kper:{m[1] or m[4]}.{m[2] or m[3]:0>3}", name)
     if ":" not in name:
+        name = _MONTH.sub(r"_date:\1-01", _CELL_AND_PERIOD.sub(r"\1_kper:\2", name))
         return _CLOCK_ENDING.sub(lambda m: "_date:" + _iso_date(m[1].replace("_", "")), name)
     if not _TIME_KEY.search(name):
         return _PERIOD_KEY.sub("_kper:", name, count=1)

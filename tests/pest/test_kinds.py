@@ -41,6 +41,11 @@ CASES = {
         [pst_from("sfr", "stage_1", 1), pst_from("sfr", "flow_1", 0)],
         ["sfr stage", "sfr flow"],
     ),
+    "names split a group that lumps quantities": (
+        [("head_1", "obgnme", 1), ("flow_1", "obgnme", 1), ("ddn_1", "obgnme", 0)]
+        + [("head_town", "forecast", 0), ("w1", "hds", 1), ("flow_2", "hds", 0), ("riv", "hds", 0)],
+        ["head", "flow", "drawdown", "head", "head", "flow", "head"],
+    ),
     "one group of forecasts does not join the kinds that it holds": (
         [("h1_t1", "head", 1), ("q1_t1", "gauge", 1)]
         + [(name, "forecast", 0) for name in ("h1_t2", "q1_t2", "h2_t2", "travel_t2")],

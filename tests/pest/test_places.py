@@ -96,6 +96,21 @@ def test_a_cell_may_be_spelt_with_letters_and_unread_times_are_named():
     assert unread_names(found).tolist() == names[2:5]
 
 
+@pytest.mark.parametrize(
+    "form", ["hds_00_012_004_00{}", "w_2015-0{}", "oname:h_otype:lst_usecol:w_kper:1_kstp:{}"]
+)
+def test_periods_steps_and_months_make_one_series(form):
+    found = observation_places(observations([form.format(step) for step in (1, 2, 3)]))
+    assert found["series"].nunique() == 1
+    assert (np.diff(found["time"]) > 0).all()
+
+
+def test_numbers_that_recur_at_several_sites_are_named_as_possible_times():
+    names = ["mw1_42005", "mw1_42036", "mw2_42005", "mw2_42036", "mw_1", "mw_2"]
+    cells = ["h_1_1", "h_1_2", "h_2_1", "h_2_2"]
+    assert unread_names(observation_places(observations(names + cells))).tolist() == names[:4]
+
+
 def test_two_quantities_at_one_site_are_two_series():
     named = observation_places(
         observations(["oname:h_usecol:w_time:1", "oname:dh_usecol:w_time:1"])
