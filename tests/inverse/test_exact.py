@@ -68,8 +68,8 @@ def test_failed_runs_are_replaced_and_their_region_is_kept_out_of():
     assert (delivery.runs >= 0).sum() == 50
     assert_posterior(delivery.values, mean, np.sqrt(covariance.diagonal()), spread=0.2)
     # If nothing were learned of that region, a third of the failures would lie this far into it.
-    later = np.array(history.failed[len(iterations[0].outcome.history.failed) :])
-    assert np.mean(later.sum(axis=1) > 1.7) < 0.05
+    later = np.reshape(history.failed[len(iterations[0].outcome.history.failed) :], (-1, 2))
+    assert np.sum(later.sum(axis=1) > 1.7) <= 0.05 * len(later)
 
 
 def test_the_checks_do_not_miss_the_region_where_the_model_fails():
@@ -87,14 +87,15 @@ def test_the_checks_do_not_miss_the_region_where_the_model_fails():
 def test_no_realizations_pile_up_on_a_limit(size, limit):
     upper = np.r_[0.0 if limit == "bound" else np.inf, np.full(size - 1, np.inf)]
     problem = standard(size, [0.0, 1.0], 0.01, bounds=(-np.inf, upper))
-    limits = {"lower": np.array([-np.inf, np.nan]), "upper": np.array([0.0, np.nan])}
+    limits, sd = {"lower": np.array([-np.inf, np.nan]), "upper": np.array([0.0, np.nan])}, 1.0
     if limit == "bound":
-        limits = {"sd": np.array([np.nan, 0.01])}
+        # A datum on the bound, since a parameter that none informs keeps its prior.
+        limits, sd = {"sd": np.array([1.0, 0.01])}, np.sqrt(0.5)
     problem = replace(problem, data=replace(problem.data, **limits))
     first = solve(KERNEL, problem, lambda x: x[:2], 150, realizations=300)[-1].delivery.values[:, 0]
     assert first.max() < 0.04
     assert np.mean(first > -0.02) < 0.05
-    assert first.mean() == pytest.approx(-np.sqrt(2 / np.pi), abs=0.12)
+    assert first.mean() == pytest.approx(-sd * np.sqrt(2 / np.pi), abs=0.12 * sd)
 
 
 @pytest.mark.parametrize("size", [3, 20])

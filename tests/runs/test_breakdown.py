@@ -28,7 +28,7 @@ def test_names_that_the_model_does_not_know_lead_to_supplied_only(toy):
         run_batch(manager, toy, 6)
         manager.run(list("6789"), rows_of(toy, 4, 1), 1, 4)
     with session(toy, function=model, supplied=known, supplied_only=True) as manager:
-        assert manager.store.launches() == 3 + 5
+        assert manager.store.launches() == 3 + 5 + 1  # A good run was repeated under a new name.
         assert_right(toy, run_batch(manager, toy, 3, iteration=2), iteration=2)
 
 

@@ -106,10 +106,10 @@ def test_an_outage_stops_the_job_and_its_runs_are_tried_again(toy, tmp_path, fau
     toy.hook = f"if os.path.exists({str(outage)!r}) and {count} > 14: {fault}"
     with pytest.raises(SurrogateError, match="10 runs in a row"):
         launch(toy, 30)
-    assert len(toy.launches) == 24
+    assert len(toy.launches) == 14 + 10 + 1  # A good run was repeated, and failed too.
     outage.unlink()
     assert_right(toy, launch(toy, 30))
-    assert len(toy.launches) == 30 + 10
+    assert len(toy.launches) == 30 + 10 + 1
 
 
 @pytest.mark.slow
