@@ -95,8 +95,7 @@ class Stepper:
         problem_loss = Loss(space.model, data.joined(direct_terms), 0 * origin)
         found = minimize(problem_loss, first, origin)
         if (held := self._held_at_the_prior(space, problem_loss, found, data)) is not None:
-            problem_loss = replace(problem_loss, step_error=held, damping=np.ones(len(draws)))
-            found = minimize(problem_loss, found.moves, origin)
+            found = _with_spread_kept(problem_loss, found, origin, held)
         del space, problem_loss
         latent = draws.anchors + found.moves.astype(axes.dtype) @ axes
         predicted = surrogate.transforms.backward(basis.expand(found.x[:, : basis.terms]))
@@ -183,3 +182,18 @@ class Stepper:
 
     def _loss(self, draws: Draws, latent: Floats, predicted: Floats) -> Floats:
         return draws.likelihood.misfit(predicted) + self.problem.squared_distance(draws, latent)
+
+
+def _with_spread_kept(loss: Loss, found: Minima, origin: Floats, penalty: Floats) -> Minima:
+    """Minimizes again, with the `penalty` on each move's difference from the mean move. So the
+    ensemble still travels as a whole, as it must where the data lie far out in the prior."""
+    shared = found.moves.mean(axis=0)
+    about_the_mean = Loss(
+        lambda rows, moves: loss.model(rows, moves + shared),
+        loss.terms,
+        loss.pull - shared,
+        penalty,
+        np.ones(len(origin)),
+    )
+    again = minimize(about_the_mean, found.moves - shared, origin + shared)
+    return replace(again, moves=again.moves + shared)
