@@ -22,6 +22,8 @@ _OTHER_RUNS = "old_"
 _MOST_SHIFT, _MOST_RATIO = 0.5, 1.5
 """Of the mean, in sd, and of the sd: by how much a group's prior may differ and still be the
 same."""
+_CHANCE_SDS = 5.0
+"""In standard errors: by how much a single parameter's may."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,17 @@ class OldJob:
         """The parameters that both cases have."""
         return ~np.isnan(self.rows[0])
 
-    def has_the_prior_of(self, space: Space) -> bool:
+    def has_the_prior_of(self, pool: Pool) -> bool:
         """Whether the shared parameters have the prior that they had, up to sampling error."""
+        space = pool.space
         mean, sd, prior = self.mean[space.columns], self.sd[space.columns], space.latent
         kept = (sd > 0) & (prior.sd > 0)
         shift = np.abs(mean - prior.linearized()[0])[kept] / prior.sd[kept]
         changes = pd.DataFrame({"shift": shift, "ratio": np.log(sd[kept] / prior.sd[kept])})
         typical = changes.groupby(prior.groups[kept]).median().abs()
+        by_chance = _CHANCE_SDS * np.sqrt(2 / pool.supplied) if pool.supplied else 1e-3
+        if (changes.abs() > by_chance).any(axis=None):
+            return False
         is_freed = self.is_shared[space.columns] & (prior.sd > 0) & ~kept
         return not (is_freed.any() or (typical > [_MOST_SHIFT, np.log(_MOST_RATIO)]).any(axis=None))
 
@@ -62,7 +68,7 @@ class OldJob:
         changed. Their new parameters are drawn to go with those."""
         labels = [self.labels[at] for at in self.posterior]
         pool = pool.with_labels(labels)
-        if not self.has_the_prior_of(pool.space):
+        if not self.has_the_prior_of(pool):
             return pool
         numbers = np.array([pool.number(label) for label in labels])
         rows = pool.completed(self.anchors, numbers)
@@ -88,7 +94,7 @@ class OldJob:
             f"The {len(self.posterior)} realizations of {self.path} that were run are the start, "
             "and keep their labels. All data are fitted once, from the prior. "
         )
-        if not self.has_the_prior_of(pool.space):
+        if not self.has_the_prior_of(pool):
             text += "The prior has changed, so each gets a new prior draw. "
         return [text + f"New parameters come from their prior: {some(new, 4)}." * bool(len(new))]
 

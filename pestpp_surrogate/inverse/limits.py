@@ -27,7 +27,7 @@ _REACH = 3.5
 
 
 @dataclass(frozen=True)
-class _Limited:
+class Limited:
     """Quantities, with the mean and sd that they would have without their limits."""
 
     columns: Ints
@@ -37,11 +37,11 @@ class _Limited:
     def between(
         self, lower: Floats, upper: Floats, chance: Floats, is_random: Mask
     ) -> tuple[Floats, Floats]:
-        low, high = self._inside(lower, -1, 1 - chance), self._inside(upper, 1, chance)
+        low, high = self.inside(lower, -1, 1 - chance), self.inside(upper, 1, chance)
         low, high = np.minimum(low, high).clip(lower), np.maximum(low, high).clip(max=upper)
         return np.where(is_random[:, None], low, lower), np.where(is_random[:, None], high, upper)
 
-    def _inside(self, limits: Floats, side: int, chance: Floats) -> Floats:
+    def inside(self, limits: Floats, side: int, chance: Floats) -> Floats:
         """One row for each `chance`. `side` is 1 for upper limits and -1 for lower ones."""
         distance = side * (limits - self.mean) / self.sd
         log_share = log_ndtr(distance.clip(-1e4, _REACH))
@@ -52,8 +52,8 @@ class _Limited:
 
 @dataclass(frozen=True)
 class Limits:
-    parameters: _Limited
-    outputs: _Limited
+    parameters: Limited
+    outputs: Limited
     """Among the weighted ones."""
     is_uninformed: Mask
     """The parameters that keep their prior as it is drawn, with any share that lies on a bound."""
@@ -74,7 +74,7 @@ class Limits:
         rows = np.flatnonzero(~data.is_equality)
         by_term = np.c_[linear.loadings[rows], linear.error_loadings[rows]]
         sd = np.sqrt((by_term @ turn) ** 2 @ kept).clip(1e-300)
-        outputs = _Limited(rows, linear.prior_mean[rows] + by_term @ terms, sd)
+        outputs = Limited(rows, linear.prior_mean[rows] + by_term @ terms, sd)
 
         count, (mean, by_score) = len(linear.axes), prior.linearized()
         mean = mean + by_score * prior.covariance.anomalies(terms[None, :count] @ linear.axes)[0]
@@ -93,7 +93,7 @@ class Limits:
         for marginal in prior.marginals:
             is_near[marginal.columns] = False  # Their marginal keeps them inside.
         return cls(
-            _Limited(np.flatnonzero(is_near), mean[is_near], sd[is_near]), outputs, is_uninformed
+            Limited(np.flatnonzero(is_near), mean[is_near], sd[is_near]), outputs, is_uninformed
         )
 
     def applied(self, problem: Problem, draws: Draws) -> Draws:
@@ -103,18 +103,20 @@ class Limits:
             lower, upper = (
                 np.tile(bound[own.columns], (len(draws), 1)) for bound in (prior.lower, prior.upper)
             )
-            chances = _chances(problem, draws.realizations, len(own.columns))
-            bounds = OwnBounds(own.columns, *own.between(lower, upper, chances, draws.is_random))
+            own_chances = chances(problem, draws.realizations, len(own.columns))
+            bounds = OwnBounds(
+                own.columns, *own.between(lower, upper, own_chances, draws.is_random)
+            )
         if len(rows := self.outputs.columns):
             lower, upper = likelihood.lower.copy(), likelihood.upper.copy()
-            chances = _chances(problem, draws.realizations, 1)
+            own_chances = chances(problem, draws.realizations, 1)
             lower[:, rows], upper[:, rows] = self.outputs.between(
-                lower[:, rows], upper[:, rows], chances, draws.is_random
+                lower[:, rows], upper[:, rows], own_chances, draws.is_random
             )
             likelihood = replace(likelihood, lower=lower, upper=upper)
         return replace(draws, likelihood=likelihood, bounds=bounds)
 
 
-def _chances(problem: Problem, realizations: Ints, count: int) -> Floats:
+def chances(problem: Problem, realizations: Ints, count: int) -> Floats:
     rows = [np.random.default_rng([problem.seed, 10, n]).random(count) for n in realizations]
     return np.array(rows).reshape(len(realizations), count).clip(1e-6, 1 - 1e-6)

@@ -21,6 +21,7 @@ from ..stored.journal import FirstRound, Journal
 from ..stored.old_decisions.noise import OldNoise
 from ..stored.upgrade import UpgradingLog
 from .closing import write_record
+from .failed_region import failed_region_notes
 from .finish import Ending, Finished, conclude
 from .identity import Identity
 from .model_runs import LeftOut, StoreRunner
@@ -38,14 +39,14 @@ log = logging.getLogger(__name__)
 def preview(case: Case) -> str:
     """What `run_job` would use and cost. Runs nothing and changes nothing."""
     store = case.simulator.open_store()
-    return overview(case, store, find_job(case, store)[1])
+    return overview(case, store, find_job(case, store, Identity(case))[1])
 
 
 @serial_algebra()
 def run_job(case: Case, show_bar: bool = False) -> Finished:
     budget, labels = case.budget()[0], case.prior.labels
     with open_session(case.simulator, budget, show_bar, supplied=labels) as manager:
-        journal, first = find_job(case, manager.store)
+        journal, first = find_job(case, manager.store, identity := Identity(case))
         manager.begin(journal.key, case.settings.model_changed)
         opening = overview(case, manager.store, first)
         log.info("%s\n", opening)
@@ -53,6 +54,7 @@ def run_job(case: Case, show_bar: bool = False) -> Finished:
         keep_posterior(case.control.path)
         files.results.clear()
         if not case.is_trial:
+            journal.begin(first, identity.to_store())
             finished = _history_match(case, manager, journal, first, files, left_out)
         elif case.control.options.count("noptmax") in (0, -2):
             finished = Finished(run_once(case, manager, files), case.weighting.weights)
@@ -71,7 +73,6 @@ def _history_match(
     files: ResultFiles,
     left_out: LeftOut,
 ) -> Finished:
-    journal.begin(first, Identity(case).to_store())
     prior = run_prior(
         case, manager, first, 0 if journal.rounds() else manager.left, files, left_out
     )
@@ -97,7 +98,11 @@ def _history_match(
 
     def conclusion(last: Iteration) -> Finished:
         ending = Ending(last, manager.left, journal.version(last.number))
-        return conclude(case, problem, prior, ending, files)
+        finished = conclude(case, problem, prior, ending, files)
+        assert last.delivery is not None
+        notes = failed_region_notes(case, problem, last.outcome.history, last.delivery.values)
+        notes += _unmoved_notes(last) if first.standing else []
+        return replace(finished, notes=notes + finished.notes)
 
     def needs_more_runs(last: Iteration) -> bool:
         if last.delivery is None or len(last.delivery.realizations) < 2:
@@ -114,6 +119,18 @@ def _history_match(
     last = _shown(case, iterations, prior.weights, manager, files, left_out)
     verified = _verified(case, last, prior.weights, runner, manager, files)
     return concluded.get(id(verified)) or conclusion(verified)
+
+
+def _unmoved_notes(last: Iteration) -> list[str]:
+    assert last.delivery is not None
+    history, runs = last.outcome.history, last.delivery.runs[last.delivery.runs >= 0]
+    if not len(runs) or any(run.iteration for run in history.runs):
+        return []
+    return [
+        f"This job made no run of its own, so {len(runs):,} realizations are those of the last "
+        "posterior, as they were. If the budget is spent, raise --budget to fit them to what has "
+        "changed."
+    ]
 
 
 def _old_problem(case: Case, problem: Problem) -> Problem:
@@ -174,7 +191,7 @@ def _list_left_out(case: Case, last: Iteration, left_out: LeftOut) -> None:
         (dropped[was_run], "fits far worse than the rest"),
         (
             dropped[~was_run],
-            "it was not run, and runs of its like fitted less well; --reals keeps it",
+            "not run, and no runs show that it would fit as well; --reals keeps it",
         ),
         (last.delivery.refused, "fits worse in the model than the surrogate foresaw"),
     ):

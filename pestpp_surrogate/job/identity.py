@@ -46,8 +46,15 @@ class Identity:
             or stored.understood_places == self._understood_places
         )
 
+    def has_the_prior_of(self, journal: Journal, store: RunStore) -> bool:
+        """Whether each realization has the prior draw that it had in that job."""
+        if (stored := journal.input()) is None or not stored.prior:
+            return self._has_the_prior_runs(journal, store)
+        return stored.prior == self._prior
+
     def to_store(self) -> JobInput:
-        return JobInput(self._distributions, self._stated_places, self._understood_places)
+        places = self._stated_places, self._understood_places
+        return JobInput(self._distributions, *places, self._prior)
 
     def _has_the_prior_runs(self, journal: Journal, store: RunStore) -> bool:
         """Formats 1 to 3 stored no digests, but their runs show the prior that they had."""
@@ -57,6 +64,15 @@ class Identity:
             pool.is_prior_run(pool.number(run.label), store.row(run))
             for run in own
             if run.label in pool.labels
+        )
+
+    @cached_property
+    def _prior(self) -> str:
+        rows, parameters = self._case.stated_prior.rows, self._case.control.parameters
+        order = np.argsort(parameters.names.to_numpy(str))
+        return digest(
+            *(bound[order].astype(np.float32) for bound in parameters.bounds),
+            *(digest(row[order].astype(np.float32)) for row in rows),
         )
 
     @cached_property

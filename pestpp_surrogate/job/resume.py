@@ -16,14 +16,14 @@ from ..surrogate.training import FEWEST_RUNS
 from .identity import Identity, job_key
 
 
-def find_job(case: Case, store: RunStore) -> tuple[Journal, FirstRound]:
+def find_job(case: Case, store: RunStore, identity: Identity) -> tuple[Journal, FirstRound]:
     """A recorded job is not resumed if other jobs have spent runs since, which it would not
     know."""
     store.check_model(case.settings.model_changed)
     keys = [job_key(case, [])]
     if has_format_1(store.folder):
         keys.append(job_key(case, [case.plain_prior.covariance.sd]))  # type: ignore[union-attr]
-    unused, identity = [], Identity(case)
+    unused = []
     for key in keys:
         while (journal := _journal(case, store, key)).exists() and store.is_usable(
             case.settings.model_changed
@@ -38,7 +38,7 @@ def find_job(case: Case, store: RunStore) -> tuple[Journal, FirstRound]:
                 return journal, first
             key = digest(key)[:16]
         unused.append(journal)
-    return unused[0], _first_round(case, store)
+    return unused[0], _first_round(case, store, identity)
 
 
 def earlier_runs(
@@ -72,7 +72,7 @@ def _journal(case: Case, store: RunStore, key: str) -> Journal:
     return Journal(store.folder, key, lambda latent: case.plain_prior.unbounded(latent))
 
 
-def _first_round(case: Case, store: RunStore) -> FirstRound:
+def _first_round(case: Case, store: RunStore, identity: Identity) -> FirstRound:
     pool, budget = case.prior, case.budget()[0]
     usable = store.is_usable(case.settings.model_changed)
     keys = [run.key for run in store.runs if usable and run.name not in store.forgiven]
@@ -89,37 +89,34 @@ def _first_round(case: Case, store: RunStore) -> FirstRound:
             f"a budget of {budget} with {known} runs at hand is too little: a surrogate needs "
             f"{FEWEST_RUNS} runs, and a useful one some 50. Raise --budget, or add --reuse."
         )
-    plan = case.method.plan(resources_of(case, available, known))
+    standing = _standing(case, store, keys, identity)
     if case.old_job:
         plan = case.method.plan(resources_of(case, max(available - 1, 0), known + 1))
-        return FirstRound(
-            np.zeros(0, int), 1, budget, plan.after_first(), keys, _standing(case, store, keys)
-        )
+        return FirstRound(np.zeros(0, int), 1, budget, plan.after_first(), keys, standing)
+    plan = case.method.plan(resources_of(case, available, known))
     candidates = pool.in_order_of_use(0, plan.steps[0].runs + len(done))
     new = candidates[~np.isin(candidates, list(done))][: plan.steps[0].runs]
-    return FirstRound(
-        np.r_[np.array(sorted(done), int), new],
-        len(new),
-        budget,
-        plan.after_first(),
-        keys,
-        _standing(case, store, keys),
-    )
+    taken = np.r_[np.array(sorted(done), int), new]
+    return FirstRound(taken, len(new), budget, plan.after_first(), keys, standing)
 
 
-def _standing(case: Case, store: RunStore, keys: list[str]) -> list[str]:
-    """The keys of the stored runs that make up the latest posterior."""
+def _standing(case: Case, store: RunStore, keys: list[str], identity: Identity) -> list[str]:
+    """The keys of the stored runs that make up the latest posterior, unless the prior has changed
+    since. Steps from there would keep the old prior wherever the data say nothing."""
     if not (keys and case.method.iterates):
         return []
     delivered, usable = real_outputs(case.control.path), set(keys)
     columns = case.control.observations.names.get_indexer(delivered.columns)
     delivered, columns = delivered.loc[:, columns >= 0], columns[columns >= 0]
     found = {
-        run.label: run.key
+        run.label: run
         for run in sorted(store.runs, key=lambda run: run.iteration)
         if run.key in usable
         and run.label in delivered.index
         and run.outputs is not None
         and np.allclose(run.outputs[columns], delivered.loc[run.label], 1e-5, 0, True)
     }
-    return sorted(found.values())
+    journals = (_journal(case, store, job) for job in {run.job for run in found.values()})
+    if not all(identity.has_the_prior_of(journal, store) for journal in journals):
+        return []
+    return sorted(run.key for run in found.values())

@@ -91,7 +91,9 @@ def _correlation(unit: Floats, series: Ints) -> Floats:
         while True:
             basis = scipy.linalg.orth(earlier @ weights.T, _COLLINEAR)
             rest = unit[:, at] - basis @ (basis.T @ unit[:, at])
-            lengths = (1 - np.sum((basis.T @ earlier) ** 2, axis=0)).clip(_COLLINEAR) * (rest @ rest)
+            lengths = (1 - np.sum((basis.T @ earlier) ** 2, axis=0)).clip(_COLLINEAR) * (
+                rest @ rest
+            )
             partial = np.abs(rest @ earlier) / np.sqrt(lengths.clip(_COLLINEAR**2))
             if partial.max() <= least or len(weights) >= min(_MOST_REGRESSORS, rows // 4):
                 break

@@ -49,6 +49,7 @@ class JobInput:
     distributions: str
     stated_places: str
     understood_places: str
+    prior: str
 
 
 def has_format_1(store: Path) -> bool:
@@ -89,7 +90,8 @@ class Journal:
         if not (path := self._folder / "input.npz").exists():
             return None
         with reading_tree(path, "job input") as (_, tree):
-            return JobInput(tree["distributions"], tree["stated_places"], tree["understood_places"])
+            places = tree["stated_places"], tree["understood_places"]
+            return JobInput(tree["distributions"], *places, tree.get("prior", ""))
 
     def begin(self, first: FirstRound, given: JobInput) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from ..files import FORMAT_VERSION
 from ..inverse.interface import Decision, Outcome, Round
 from ..inverse.problem import Problem
 from .journal import Journal
@@ -33,6 +34,7 @@ class UpgradingLog:
         self._old_problem = old_problem
         self._dropped, self._is_paper = dropped, is_paper
         self._not_replayed: dict[int, Outcome] = {}
+        self._versions: dict[int, int] = {}
 
     def rounds(self) -> int:
         return self._journal.rounds()
@@ -47,9 +49,12 @@ class UpgradingLog:
         return replace(made, proposal=replace(made.proposal, model_error=error))
 
     def _is_old(self, number: int) -> bool:
-        return (self._journal.version(number) or _FIRST_WITH_DECISIONS) < _FIRST_WITH_DECISIONS
+        if number not in self._versions:
+            self._versions[number] = self._journal.version(number) or FORMAT_VERSION
+        return self._versions[number] < _FIRST_WITH_DECISIONS
 
     def write(self, number: int, made: Round) -> None:
+        self._versions[number] = FORMAT_VERSION
         self._journal.write(number, made)
 
     def decide(self, number: int, outcome: Outcome, decision: Decision) -> None:

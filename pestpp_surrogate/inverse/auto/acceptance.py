@@ -56,11 +56,13 @@ def judge_pass(problem: Problem, state: State, made: Round, outcome: Outcome) ->
     # Realizations with no run behind them are delivered only as far as they promise to do as well.
     supported = has_run | proposal.is_correction
     fits_poorly = ~is_lost & are_outliers(loss, loss[supported] if supported.any() else loss)
+    # One that was corrected from an earlier pass says nothing of those that have had none.
+    has_passed = _own(history, state.positions).keys() - set(numbers[~proposal.is_correction])
     stepped = {
         kind: [
             run
             for number, run in outcome.usable.items()
-            if proposal.is_correction[numbers == number] == kind
+            if proposal.is_correction[numbers == number] == kind and number not in has_passed
         ]
         for kind in (False, True)
     }

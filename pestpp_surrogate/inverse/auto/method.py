@@ -11,6 +11,7 @@ from ...surrogate.training import Runs
 from ..diagnostics import share_outside
 from ..error.learning import learn_model_error
 from ..error.model_error import ModelError
+from ..failures import map_failures
 from ..history import History
 from ..interface import Decision, Outcome, Proposal, Resampled, Round, Situation, State
 from ..limits import Limits
@@ -22,8 +23,8 @@ from .acceptance import judge_exploration, judge_pass
 from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Outlook, Sizes, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
 from .outlook import outlook_of
-from .passes import minimized
-from .roster import Choice
+from .passes import kept_out, minimized
+from .roster import Choice, last_explored
 from .step import Stepper
 from .trust import damping_of, with_trust_ratio
 
@@ -58,7 +59,8 @@ class Auto:
         missing = _missing_data(problem, history)
         stepper = self.prepare(problem, _training_runs(problem, history), now.last, rng, missing)
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
-        sizes = Sizes.of(now.resources).for_pass(len(now.state.positions), now.resources, outlook)
+        standing = len(now.state.positions) and len(now.state.positions) + len(last_explored(now))
+        sizes = Sizes.of(now.resources).for_pass(standing, now.resources, outlook)
         plan = plan_runs(sizes, now.resources.available, len(history), outlook)
 
         stepper = replace(stepper, damping=damping_of(now, outlook))
@@ -119,7 +121,9 @@ class Auto:
             stepper = replace(stepper, limits=Limits.of(problem, linear, error))
             latent = exact.samples(stepper, history, np.arange(_RESAMPLED), is_rough=True)
             return Resampled(problem.prior.values(latent), is_paired=False)
-        return Resampled(self.sample(stepper, realizations), is_paired=True)
+        draws, failures = stepper.draws(realizations), map_failures(problem.geometry, history)
+        latent = kept_out(failures, stepper, draws, lambda by: by.first_steps(draws)).latent
+        return Resampled(problem.prior.values(latent), is_paired=True)
 
     def sample(self, stepper: Stepper, realizations: Ints) -> Floats:
         """Parameter values from the surrogate alone."""

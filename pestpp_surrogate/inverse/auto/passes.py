@@ -1,15 +1,17 @@
 """With many parameters: which realizations step in an iteration, and from where."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ...arrays import Ints, Mask, in_parts
-from ..failures import map_failures
+from ..failures import FailureMap, map_failures
 from ..interface import Situation
 from ..plan import EXPLORE, Plan
 from ..problem import Draws
 from .budget import PASS_GAIN, Outlook, falls_short
+from .edges import edge_for
 from .losses import all_positions, latent_at, plain_misfit
 from .outlook import misfit_weight_of
 from .roster import Choice, Roster, last_explored, roster_of
@@ -18,15 +20,18 @@ from .trust import MOST_FIRST_RATIO
 
 _MOST_AT_ONCE = 500
 """Realizations that are stepped together. Each holds its own coefficients for every run."""
+_MOST_EDGES = 4
+"""Each costs another minimization."""
 
 
 def minimized(now: Situation, plan: Plan, outlook: Outlook, stepper: Stepper) -> Choice:
     failures = map_failures(now.problem.geometry, now.history)
     state, explores = now.state, plan.steps[0].kind == EXPLORE
     misfit_weight = 1.0 if explores else misfit_weight_of(now, stepper, outlook)
-    adopts = not (explores or state.positions) and falls_short(len(plan.steps), outlook)
+    adopts = not explores and (bool(state.positions) or falls_short(len(plan.steps), outlook))
     # One place is kept for `base`.
-    adopted = last_explored(now, (plan.realizations - 1) * adopts)
+    room = max(plan.realizations - max(len(state.positions), 1), 0)
+    adopted = last_explored(now)[: room * adopts]
 
     def draws_of(realizations: Ints, extras: int = 0) -> Draws:
         return stepper.draws(realizations, extras).with_misfit_weight(misfit_weight)
@@ -34,12 +39,30 @@ def minimized(now: Situation, plan: Plan, outlook: Outlook, stepper: Stepper) ->
     def would_fail(realizations: Ints) -> Mask:
         assert failures is not None
         latent = stepper.first_steps(draws_of(realizations)).latent
-        return failures.relative_success(now.problem.prior.values(latent)) < 0.5
+        return failures.would_fail(now.problem.prior.values(latent))
 
     roster = _viable_roster(now, plan, adopted, would_fail if failures else None)
     draws = draws_of(roster.realizations, roster.extras)
-    steps = stepper.first_steps(draws) if explores else pass_steps(now, stepper, draws)
+    steps = kept_out(
+        failures,
+        stepper,
+        draws,
+        lambda by: by.first_steps(draws) if explores else pass_steps(now, by, draws),
+    )
     return Choice(roster, steps, draws.bounds, misfit_weight)
+
+
+def kept_out(
+    failures: FailureMap | None, stepper: Stepper, draws: Draws, step: Callable[[Stepper], Steps]
+) -> Steps:
+    """If any step would end where the model fails, all are taken again within that edge."""
+    steps, ended = step(stepper), stepper.surrogate.runs.values
+    while failures and len(stepper.edges) < _MOST_EDGES:
+        edge = edge_for(stepper.problem, failures, ended, draws.realizations, steps.latent)
+        if edge is None:
+            break
+        steps = step(stepper := replace(stepper, edges=(*stepper.edges, edge)))
+    return steps
 
 
 def _viable_roster(

@@ -36,11 +36,13 @@ class Choice:
     redrawn: Ints = field(default_factory=lambda: np.zeros(0, int))
 
 
-def last_explored(now: Situation, count: int) -> list[int]:
-    """Realizations that have made their first step already. They are taken by their turn and not by
-    their fit, which would narrow the spread."""
-    runs = [run.realization for run in now.history.runs if run.iteration > 0]
-    return runs[::-1][:count]
+def last_explored(now: Situation) -> list[int]:
+    """Realizations that have made their first step since any pass, the latest first. They are taken
+    by their turn and not by their fit, which would narrow the spread."""
+    positions = now.state.positions
+    since = max((at.run + 1 for at in positions.values()), default=0)
+    runs = (run for run in now.history.runs[since:] if run.iteration > 0)
+    return [run.realization for run in runs if run.realization not in positions][::-1]
 
 
 def roster_of(

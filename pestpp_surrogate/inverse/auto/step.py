@@ -12,6 +12,7 @@ from ..likelihood import Likelihood, Terms
 from ..limits import Limits
 from ..minimize import Loss, Minima, minimize
 from ..problem import Draws, Problem
+from .edges import Edge, normals_of, within
 from .subspace import Subspace, informed_axes, smoother_directions
 
 _CLEARLY = 0.5
@@ -68,6 +69,8 @@ class Stepper:
     rng: np.random.Generator
     damping: float = 1.0
     """The factor on the surrogate's expected error."""
+    edges: tuple[Edge, ...] = ()
+    """Of the region where the model fails."""
 
     def draws(self, realizations: Ints, extras: int = 0) -> Draws:
         draws = self.error.draws(self.problem, realizations, extras)
@@ -85,12 +88,16 @@ class Stepper:
         data = plain.with_error(error).shifted(noise * draws.is_random[:, None])
 
         direct, direct_terms = problem.direct_terms(draws)
-        others = [problem.prior.covariance.loadings(direct)]
+        others = [
+            problem.prior.covariance.loadings(direct),
+            normals_of(self.edges, problem.prior.terms),
+        ]
         axes = informed_axes(problem, surrogate, draws.anchors, data, others)
         space = Subspace.of(problem, surrogate, draws, draws.anchors, axes, anchored=False)
         origin = (draws.anchors @ axes.T).astype(float)
         first = None if warm_start is None else warm_start @ axes.T - origin
         problem_loss = Loss(space.model, data.joined(direct_terms), 0 * origin)
+        problem_loss = within(self.edges, problem_loss, draws.realizations, draws.anchors, axes)
         found = minimize(problem_loss, first, origin)
         if (held := self._held_at_the_prior(space, problem_loss, found, data)) is not None:
             found = _with_spread_kept(problem_loss, found, origin, held)
@@ -136,6 +143,7 @@ class Stepper:
         unshifted = likelihood.reduce(basis, surrogate.weighted)
         others = [
             problem.prior.covariance.loadings(direct),
+            normals_of(self.edges, problem.prior.terms),
             smoother_directions(problem, surrogate, unshifted),
             draws.anchors - start,
         ]
@@ -151,6 +159,7 @@ class Stepper:
         some = np.array([runs[row].values for row in evenly(np.arange(len(runs)), _PROBES)])
         step_error = surrogate.step_error(some, space.along, data.matrix.T @ data.matrix)
         loss = Loss(space.model, data.joined(direct_terms), pull, step_error, damping)
+        loss = within(self.edges, loss, draws.realizations, start, axes)
         found = minimize(loss, None, start @ axes.T)
 
         del loss, space
