@@ -108,7 +108,13 @@ def _history_match(
         if last.delivery is None or len(last.delivery.realizations) < 2:
             return True
         concluded[id(last)] = finished = conclusion(last)
-        if not (names := asks_for_more_runs(finished.checks)):
+        names = asks_for_more_runs(finished.checks)
+        if len(last.delivery.realizations) == case.settings.reals and not len(
+            last.delivery.never_moved
+        ):
+            # No runs would add to the number that was asked for.
+            names = [name for name in names if name != "realizations"]
+        if not names:
             return False
         log.info("The job goes on, since these checks ask for more runs: %s.", some(names))
         concluded.clear()

@@ -77,3 +77,10 @@ class Worker:
     """Why it cannot work, if it has said so or was set aside."""
     differing: dict[str, str] = field(default_factory=dict)
     """The parts of its model that are not as ours, each with a digest."""
+    environment: str = ""
+    """A digest of its system and programs, if it has sent one."""
+
+    @property
+    def kind(self) -> str:
+        """Workers of one kind are taken to give the same outputs."""
+        return self.environment or self.host

@@ -115,3 +115,33 @@ def test_a_scenario_draws_new_parameters_and_leaves_untested_realizations_out(tm
     assert "drawn from the scenario's prior: p40, p41" in caplog.text
     assert 0.5 < new.result("scenario.par")["p40"].std() < 1.6
     assert len(pestpp_surrogate.scenario(old.path, new.path, untested=True).index) == len(status)
+
+
+@pytest.mark.parametrize("is_extended", [False, True])
+def test_a_changed_prior_of_one_parameter_is_not_carried_on(tmp_path, is_extended):
+    toy = Toy(tmp_path / "old", parameters=16, observations=12)
+    toy.matrix[:, 0], toy.par["standard_deviation"] = 0.0, 1.0
+    spent = toy.write().run_function(budget=50).runs["spent"]
+    settings = {"budget": spent}
+    if is_extended:
+        settings, toy = {"budget": 40, "start_from": toy.path}, extended(toy, tmp_path / "new")
+    toy.par["standard_deviation"] = np.r_[0.3, np.ones(len(toy.par) - 1)]
+    values = frame(toy.write().run_function(**settings).parameters)["p0"]
+    assert values.std() == pytest.approx(0.3, rel=0.3)
+
+
+def test_a_posterior_that_no_run_could_move_is_said_to_be_the_last_one(toy):
+    spent = toy.run_function(budget=40).runs["spent"]
+    toy.obs.iloc[0, 1] *= 1.02
+    toy.write().run_function(budget=spent)
+    assert "made no run of its own" in " ".join((toy.folder / "case_kldnn.rec").read_text().split())
+
+
+@pytest.mark.slow
+def test_a_raised_budget_adds_realizations_as_well_as_fit(tmp_path):
+    toy = Toy(tmp_path / "case", parameters=60, observations=25, noise=0.1)
+    toy.obs["obsval"] = curved(toy)(pd.Series(toy.truth))
+    first = toy.write().run_function(curved(toy), budget=50)
+    second = toy.run_function(curved(toy), budget=100)
+    assert len(first.phi) < 15 < len(second.phi)
+    assert second.phi.median() < first.phi.median()

@@ -91,7 +91,11 @@ def crowd(toy, here, meanwhile, monkeypatch):
     def start(**deeds):
         joined = log_of(toy).count("has joined") + len(deeds)
         for name, deed in deeds.items():
-            meanwhile(partial(Scripted(here).join(name).serve, toy, deed))
+            meanwhile(
+                partial(
+                    Scripted(here).join(name, getattr(deed, "environment", "")).serve, toy, deed
+                )
+            )
         wait_until(lambda: log_of(toy).count("has joined") == joined)
 
     return start

@@ -8,7 +8,12 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from pestpp_surrogate.runs.launchers.panther.frames import Frame, FrameReader, Kind
+from pestpp_surrogate.runs.launchers.panther.frames import OUR_AGENT, Frame, FrameReader, Kind
+from pestpp_surrogate.runs.launchers.panther.inventory import (
+    ENVIRONMENT,
+    packed_digests,
+    unpacked_parts,
+)
 
 needs_pestpp = pytest.mark.skipif(not shutil.which("pestpp-ies"), reason="no pestpp-ies on PATH")
 BOTH_AGENTS = ["ours", pytest.param("stock", marks=needs_pestpp)]
@@ -37,8 +42,12 @@ class Scripted:
                 self.reader.feed(data)
         return self.socket.close()
 
-    def join(self, name="scripted"):
-        self.send(Kind.FOLDER, 0, 0, "", name.encode())
+    def join(self, name="scripted", environment=""):
+        """With a digest of its `environment`, it passes for an agent of ours."""
+        self.send(Kind.FOLDER, 0, 0, OUR_AGENT * bool(environment), name.encode())
+        if environment:
+            asked = unpacked_parts(self.until(Kind.ASK_DIGESTS).payload)
+            self.send(Kind.DIGESTS, 0, 0, "", packed_digests(asked, {ENVIRONMENT: environment}))
         self.until(Kind.ASK_BENCHMARK)
         self.send(Kind.BENCHMARK)
         return self

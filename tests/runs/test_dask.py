@@ -62,7 +62,7 @@ def test_the_run_of_a_worker_that_dies_is_logged_counted_and_made_again(
     threading.Thread(target=replace_worker, daemon=True).start()
     assert_right(toy, launch(toy, 6, scheduler=cluster.scheduler_address))
     store = stored(toy)
-    assert (store.launches(), store.lost(), len(toy.launches) - store.uncharged()) == (6, 1, 7)
+    assert (store.launches(), store.lost(), len(toy.launches)) == (6, 1, 7)
     assert "Realization 3 is launched again: Dask worker" in log_of(toy)
     assert not list(tmp_path.glob("two/**/model-*"))
     with distributed.Client(cluster, set_as_default=False) as client:

@@ -142,3 +142,18 @@ def test_nonsense_is_kept_out_of_the_forecast_table(toy):
     record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
     assert f"forecast {len(outputs)} {outputs.mean():.5g}" in record
     assert f"1 of {len(outputs) + 1} dry or missing" in record
+
+
+@pytest.mark.slow
+def test_a_posterior_that_failures_cut_off_says_so(toy):
+    edge = toy.exact()[0][0]
+
+    def model(values):
+        if values.iloc[0] > edge:
+            raise ValueError("no convergence")
+        return toy.matrix @ values.to_numpy()
+
+    result = toy.run_function(model, budget=80, give_up_after=20)
+    assert result.parameters._df["p0"].max() <= edge
+    record = " ".join((toy.folder / "case_kldnn.rec").read_text().split())
+    assert "where the model fails (high p0), and is cut off" in record

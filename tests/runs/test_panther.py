@@ -56,7 +56,7 @@ def test_agents_join_die_fail_stay_between_batches_and_end_with_the_job(toy, her
         evidence = manager.store.evidence(runs[2])
     assert later[0].wait(30) == 0
     store = stored(toy)
-    assert (store.launches(), store.lost(), len(toy.launches) - store.uncharged()) == (5, 1, 6)
+    assert (store.launches(), store.lost(), len(toy.launches)) == (5, 1, 6)
     assert "Realization 0 is launched again" in log_of(toy)
     assert log_of(toy).count("has joined") == 2
     (sent,) = toy.folder.glob("*.store/transfers/0-2-*/model.in")

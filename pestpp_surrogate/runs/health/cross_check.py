@@ -1,7 +1,7 @@
 """Finds the workers that give other outputs than the rest, for the same parameters.
 
-Each worker that has returned a run repeats the first good run of the command. If the results
-differ, every worker does, and the majority decides.
+One worker of each further kind repeats the first good run of the command, within the budget. If
+the results differ, every worker does, and the majority decides.
 """
 
 import logging
@@ -29,23 +29,34 @@ class CrossCheck:
         """The majority's outputs for it, once there has been a dispute."""
         self.results: dict[str, Floats] = {}
         self.tries: Counter[str] = Counter()
+        self.asked: set[str] = set()
+        """The workers that stand for their kind."""
         self._hosts: dict[str, str] = {}
-        self._contributors: set[str] = set()
+        self._kinds: dict[str, str] = {}
         self._groups: list[list[str]] = []
         self._limit, self._is_abandoned = 1.0, False
         self._dissenters: set[str] = set()
 
     def note_stored_run(self, worker: Worker, request: Request, outputs: Floats) -> None:
-        self._contributors.add(worker.name)
+        self._kinds[worker.name] = worker.kind
         if self.reference is None:
             self.reference = request
             self.note_repeat(worker, request, outputs)
+
+    def is_new_kind(self, worker: Worker, fit: Collection[str]) -> bool:
+        """Whether none of its kind has repeated the reference run, or is about to."""
+        known = self.results.keys() | self.asked.intersection(fit)
+        return not self._is_abandoned and worker.kind not in map(self._kinds.get, known)
+
+    def agrees(self, worker: str) -> bool:
+        return worker in self.results and not (self._is_disputed or worker in self._dissenters)
 
     def note_repeat(self, worker: Worker, request: Request, outputs: Floats) -> None:
         if self.reference is None or request.row is not self.reference.row or self._is_abandoned:
             return
         self.forget(worker.name)
         self.results[worker.name], self._hosts[worker.name] = outputs, worker.host
+        self._kinds[worker.name] = worker.kind
         if self.agreed is not None:
             self._compare(worker.name)
             return
@@ -63,7 +74,7 @@ class CrossCheck:
 
     def due(self, fit: Collection[str]) -> list[str]:
         """The workers that must still repeat the reference run."""
-        asked = set(fit) if self._is_disputed else self._contributors.intersection(fit)
+        asked = set(fit) if self._is_disputed else self.asked.intersection(fit)
         lacking = () if self._is_abandoned else asked - self.results.keys()
         return sorted(name for name in lacking if self.tries[name] < _MOST_TRIES)
 

@@ -38,6 +38,7 @@ class WorkerHealth:
         self.check_runs: dict[Request, HealthCheckRun] = {}
         self.workers: dict[str, Worker] = {}
         """Each as it was last seen, even if it has gone."""
+        self._unchecked_kinds: set[str] = set()
 
     def look(self) -> list[Worker]:
         present = self.fleet.workers()
@@ -55,6 +56,13 @@ class WorkerHealth:
         request = replace(known[0], worker=worker)
         self.check_runs[request] = HealthCheckRun(self.roster.now(), known[1])
         return request
+
+    def note_unchecked(self, worker: Worker) -> None:
+        if worker.kind not in self._unchecked_kinds:
+            self._unchecked_kinds.add(worker.kind)
+            log.warning(
+                "The budget has no run to spare, to compare %s with the others.", worker.name
+            )
 
     def confirmation(self, suspect: str, worker: str) -> Request:
         """A run of the suspect's, for `worker` to make too."""

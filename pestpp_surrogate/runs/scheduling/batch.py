@@ -35,7 +35,7 @@ class Batch:
     ) -> None:
         self.rules, self.breakdown = rules, breakdown
         self._store, self._progress = store, progress
-        self._job, self._in_budget = account.job, account.in_budget
+        self._job, self.in_budget = account.job, account.in_budget
         self._verdict: Exception | None = None
         self._unsaved: list[tuple[Request, RunOutcome]] = []
 
@@ -43,7 +43,7 @@ class Batch:
         outside = [n for n in outcome.written if n[:3] == "../" and n not in self._store.written]
         self._unsaved.append((request, outcome))
         try:
-            run = self._store.add(request, outcome, self._job, self._in_budget)
+            run = self._store.add(request, outcome, self._job, self.in_budget)
         except OSError as error:
             self._verdict = error
             return
@@ -72,7 +72,7 @@ class Batch:
             reason=reason,
             job=self._job,
             iteration=request.iteration,
-            in_budget=self._in_budget,
+            in_budget=self.in_budget,
             worker=request.worker,
             failure=failure,
         )
@@ -117,4 +117,4 @@ class Batch:
         while self._unsaved:
             request, outcome = self._unsaved.pop()
             if len(store.attempts(store.key(request.row))) < request.attempt:
-                store.add(request, outcome, self._job, self._in_budget)
+                store.add(request, outcome, self._job, self.in_budget)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ...arrays import Floats
-from ...stored.runs import CHECK, DUPLICATE, FAULTY_WORKER, LOST
+from ...stored.runs import CHECK, DUPLICATE, FAULTY_WORKER, LOST, REPEAT
 from ..health.breakdown import cause_of
 from ..health.cross_check import THIS_MACHINE
 from ..health.unconfirmed_failures import Failure, Need, UnconfirmedFailure
@@ -28,6 +28,8 @@ _MOST_LOSSES = 3
 or twice can be chance on a cluster that evicts jobs."""
 _MOST_LOSSES_OF_NEW_WORKERS = 10
 """Workers that have never finished a run are more likely to be the cause themselves."""
+_BUDGET_PER_CHECK, _LEAST_CHECKS = 20, 2
+"""The cross-check may take one run in so many of the budget, or else this many."""
 _SLOWEST = "the limit for a slow machine"
 
 
@@ -46,6 +48,9 @@ class FleetDispatcher(Dispatcher):
         """Launches that take longer than a slow machine explains."""
         self._awaiting_reference: set[str] = set()
         """Workers with other files, which wait for a run of ours to compare with."""
+        self._paid_for: set[str] = set()
+        """Workers whose cross-check has a spare launch set aside."""
+        self._paid_checks: set[Request] = set()
         self._wait: Wait | None = None
         # All launches of one run have its number.
         self._unconfirmed: dict[int, UnconfirmedFailure] = {}
@@ -55,6 +60,7 @@ class FleetDispatcher(Dispatcher):
         try:
             super().run(requests)
         finally:
+            self.spare += len(self._paid_for)
             # Undecided failures are not charged, and a resumed job tries their runs again.
             with suppress(OSError):
                 for pending in self._unconfirmed.values():
@@ -143,11 +149,13 @@ class FleetDispatcher(Dispatcher):
 
     def _launch(self, launches: list[Request]) -> None:
         for request in launches:
-            if request in self._health.check_runs:
-                self._batch.extra(request, CHECK)
-            else:
+            if request not in self._health.check_runs:
                 self._active.add(request)
                 self._starts[request] = self._roster.now()
+            elif request.worker in self._paid_for and not self._health.check_runs[request].suspect:
+                self._paid_checks.add(request)
+            else:
+                self._batch.extra(request, CHECK)
         if launches:
             self._launcher.start(launches)
 
@@ -204,6 +212,8 @@ class FleetDispatcher(Dispatcher):
     def _take(self, request: Request, outcome: RunOutcome) -> None:
         if request in self._health.check_runs:
             self._health.end_check(request, outcome)
+            if request in self._paid_checks:
+                self._charge_check(request)
         elif request in self._active:
             self._active.remove(request)
             if pending := self._unconfirmed.get(request.number):
@@ -223,6 +233,29 @@ class FleetDispatcher(Dispatcher):
                 self._note_good_run(request, outcome)
                 self._settle(request, outcome, self._health.workers[request.worker])
 
+    def _ask_for_a_check(self, worker: Worker) -> None:
+        """If it is the first of its kind, and the budget has room."""
+        cross_check = self._health.outputs.cross_check
+        if worker is THIS_MACHINE or not cross_check.is_new_kind(worker, self._fit):
+            return
+        # With no results, it makes up for a faulty worker that made the reference run.
+        if self._batch.in_budget and cross_check.results:
+            most = max(self._batch.rules.budget // _BUDGET_PER_CHECK, _LEAST_CHECKS)
+            if self.spare <= 0 or len(cross_check.asked) >= most:
+                self._health.note_unchecked(worker)
+                return
+            self.spare -= 1
+            self._paid_for.add(worker.name)
+        cross_check.asked.add(worker.name)
+
+    def _charge_check(self, request: Request) -> None:
+        """One that shows a fault is that worker's doing, like the runs that it has spoilt."""
+        self._paid_checks.remove(request)
+        is_charged = self._health.outputs.cross_check.agrees(request.worker)
+        self._batch.extra(request, REPEAT if is_charged else CHECK)
+        if is_charged:
+            self._paid_for.remove(request.worker)
+
     def _note_good_run(self, request: Request, outcome: RunOutcome) -> None:
         self._roster[request.worker].note_good_run(self._starts[request], outcome.seconds)
         if outcome.seconds is not None:
@@ -234,6 +267,7 @@ class FleetDispatcher(Dispatcher):
         if outcome.outputs is not None:
             self._consistency.note_good_run(request, outcome.outputs)
             self._health.outputs.note_stored_run(request, outcome.outputs, maker)
+            self._ask_for_a_check(maker)
         pending = self._unconfirmed.pop(request.number, None) or UnconfirmedFailure(request)
         for twin in [other for other in self._active if other.number == request.number]:
             self._active.remove(twin)

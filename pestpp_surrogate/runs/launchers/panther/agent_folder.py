@@ -10,6 +10,7 @@ from ....files import replace_text
 from ....pest.control import ControlFile
 from ....settings import Settings, ours, read_settings
 from ...model_run.copies import remove_folder
+from ...model_run.environment import environment_digest
 from ...model_run.folder import ModelFolder, survey
 from ...model_run.model import Model
 from ...model_run.processes import Processes
@@ -17,7 +18,7 @@ from ...model_run.workspace import Copy, Workspace
 from ...protocol import Request, RunOutcome
 from ...store.fingerprint import interface_digests
 from ...store.locks import Taken, claimed, is_claimed
-from .inventory import digests_of, set_up_digests
+from .inventory import ENVIRONMENT, digests_of, set_up_digests
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +55,10 @@ class AgentFolder:
         paths = {name: self.path / name for name in copied}
         paths |= {name: control.folder / name for name in set(folder.only_for_pest) & set(asked)}
         self._times = {name: self._time_of(name) for name in copied}
-        return digests_of(paths) | interface_digests(control, folder) | set_up_digests(control)
+        found = digests_of(paths) | interface_digests(control, folder) | set_up_digests(control)
+        if ENVIRONMENT in asked:
+            found[ENVIRONMENT] = environment_digest(control.commands, control.folder)
+        return found
 
     def run(self, request: Request, description: str) -> RunOutcome:
         if self._workspace is None:

@@ -11,6 +11,8 @@ from ...store.fingerprint import file_digest
 from .frames import ProtocolError
 
 DIGEST_BYTES = 16
+ENVIRONMENT = "the environment"
+"""Asked for beside the parts of the model, and compared only between agents."""
 
 
 def set_up_digests(control: ControlFile) -> dict[str, str]:

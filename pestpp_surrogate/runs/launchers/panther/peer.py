@@ -26,7 +26,7 @@ from .frames import (
     printable,
     text_of,
 )
-from .inventory import differing
+from .inventory import ENVIRONMENT, differing
 from .terms import AgentTerms
 
 _GREETING_SECONDS = 30.0
@@ -70,6 +70,7 @@ class Peer:
         """In its own settings file."""
         self._unique = unique
         self._differing: dict[str, str] = {}
+        self._environment = ""
         self._written: list[str] = []
         self.has_joined = self.is_free = False
         self.request: Request | None = None
@@ -96,6 +97,7 @@ class Peer:
             is_ready=self.has_joined,
             unfit=self.unfit,
             differing=self._differing,
+            environment=self._environment,
         )
 
     @property
@@ -180,6 +182,7 @@ class Peer:
             self._tell(Kind.ASK_BENCHMARK)
         elif frame.kind == Kind.DIGESTS and not self.has_joined:
             found, set_up = differing(self._terms.digests, frame.payload), self._terms.set_up
+            self._environment = found.pop(ENVIRONMENT, "")
             self._differing = {name: how for name, how in found.items() if name not in set_up}
             self.other_set_up = sorted(found.keys() & set_up)
             self.budget = int(frame.text) if frame.text.isdecimal() else 0

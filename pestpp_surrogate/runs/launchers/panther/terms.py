@@ -7,7 +7,7 @@ from ....pest.control import ControlFile
 from ...model_run.model import Model
 from ...store.fingerprint import Fingerprint
 from .frames import FILE_PIECE_BYTES, Frame, Kind, packed_names
-from .inventory import DIGEST_BYTES, packed_parts, set_up_digests
+from .inventory import DIGEST_BYTES, ENVIRONMENT, packed_parts, set_up_digests
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class AgentTerms:
             Frame(Kind.OBSERVATION_NAMES, payload=packed_names(control.observations.names)),
         )
         set_up = set_up_digests(control)
-        digests = fingerprint.of_model | fingerprint.of_instructions | set_up
+        digests = fingerprint.of_model | fingerprint.of_instructions | set_up | {ENVIRONMENT: ""}
         return cls(
             control=control,
             model=model,
