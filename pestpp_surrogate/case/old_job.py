@@ -1,6 +1,7 @@
 """Reads the finished job of an earlier form of the model, for the setting `start_from`."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,9 @@ def load_old_job(control: ControlFile, named: str) -> OldJob:
     rows = np.array(
         [placed(stored.read_parameters(store, r), record.parameters, parameters) for r in runs]
     )
+    # A parameter that is now log-transformed cannot take every value that it had.
+    is_valid = ~(rows.reshape(len(runs), len(parameters))[:, control.parameters.is_log] <= 0).any(1)
+    runs, rows = list(compress(runs, is_valid)), rows[is_valid]
     simulated = np.array(
         [placed(r.outputs, record.columns[r.columns].names, outputs) for r in runs]
     )

@@ -80,7 +80,8 @@ def iterate(
 ) -> Iterator[Iteration]:
     """Retraces the recorded rounds, then makes the remaining ones. Before it ends with runs left,
     it asks whether the last iteration `needs_more_runs`."""
-    positions = {number: Position(run) for number, run in start.standing.items()}
+    in_turn = sorted(start.standing, key=lambda number: (number != problem.base, number))
+    positions = {n: Position(start.standing[n]) for n in in_turn[: start.resources.realizations]}
     state = State(positions, retired=start.dropped, damping=1.0 if positions else None)
     history, total = start.history, start.resources.total
     last: Iteration | None = None

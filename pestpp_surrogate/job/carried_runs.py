@@ -40,9 +40,13 @@ def carried_runs(
     old = case.old_job
     assert old is not None
     rows, before = old.completed_rows(case.prior), manager.launched
+    # New bounds may hold a repeat, but an old run's outputs belong to the values that it had.
+    as_run = np.where(old.is_shared, old.rows, rows)
+    is_held = ~np.isclose(rows, as_run, atol=0)[:, case.prior.space.columns].all(axis=1)
     # The new parameters of `base` are at their starting values, where they may have no effect.
     order = sorted(
-        old.posterior.tolist(), key=lambda at: (old.labels[at] == "base", old.labels[at])
+        old.posterior.tolist(),
+        key=lambda at: (is_held[at], old.labels[at] == "base", old.labels[at]),
     )
     repeats: dict[int, Floats] = {}
 
@@ -77,7 +81,7 @@ def carried_runs(
     ]
     log.info("%s", "\n".join(notes))
     carried = [
-        CarriedRun(label, rows[at], np.where(agrees, old.outputs[at], np.nan), True, at in order)
+        CarriedRun(label, as_run[at], np.where(agrees, old.outputs[at], np.nan), True, at in order)
         for at, label in enumerate(old.labels)
         if at not in repeats and agrees[weights > 0].any()
     ]

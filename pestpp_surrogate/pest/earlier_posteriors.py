@@ -26,9 +26,8 @@ def keep_posterior(case: Path) -> None:
     files = _posterior_files(ours(case)) if ours(case, ".summary.json").exists() else []
     if not files or is_unfinished(case) or _is_latest_copy(case):
         return
-    target = ours(case, ".earlier") / str(
-        (len(_copies(case)) and int(_copies(case)[-1].name) + 1) or 1
-    )
+    number = max((int(copy.name) for copy in _copies(case)), default=0) + 1
+    target = ours(case, ".earlier") / str(number)
     partial = target.with_name(target.name + PARTIAL_SUFFIX)
     partial.mkdir(parents=True, exist_ok=True)
     for path in filter(Path.exists, [*files, *(ours(case, ending) for ending in _ALSO_KEPT)]):

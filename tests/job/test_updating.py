@@ -145,3 +145,21 @@ def test_a_raised_budget_adds_realizations_as_well_as_fit(tmp_path):
     second = toy.run_function(curved(toy), budget=100)
     assert len(first.phi) < 15 < len(second.phi)
     assert second.phi.median() < first.phi.median()
+
+
+def test_fewer_realizations_can_be_asked_of_a_posterior(toy):
+    first = toy.run_function(budget=60)
+    assert len(frame(toy.run_function(budget=60, reals=20).parameters)) == 20 < len(first.phi)
+
+
+def test_old_runs_beyond_new_bounds_train_with_the_values_that_they_had(tmp_path):
+    old = Toy(tmp_path / "old", observations=12)
+    old.par["standard_deviation"] = 1.0
+    old.write().run_function(budget=60)
+    new = extended(old, tmp_path / "new")
+    mean, sd = new.exact()
+    new.par["standard_deviation"] = 1.0
+    new.par.loc["p0", ["parlbnd", "parubnd"]] = np.sort([0, mean[0]]) + 4 * sd[0] * np.r_[-1, 1]
+    result = new.write().run_function(budget=40, start_from=old.path)
+    assert_posterior(frame(result.parameters), mean, sd, shift=0.5, spread=0.3)
+    assert result.checks.loc["surrogate error", "value"] < 0.01
