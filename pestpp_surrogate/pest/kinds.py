@@ -114,7 +114,7 @@ def _quantity_of(name: str) -> str:
 
 
 def _split_by_names(rows: pd.DataFrame, labels: pd.Series) -> pd.Series:
-    """In groups that name no quantity: those that only state a role, and those that hold several."""
+    """In groups that name no quantity: those that only state a role, or hold several."""
     is_role = labels.map({label: not _without_roles(label) for label in labels.unique()})
     is_silent = labels.map({label: not quantities_in(label) for label in labels.unique()})
     named = rows["named"].where(rows["named"] != "")

@@ -42,8 +42,11 @@ CASES = {
         ["sfr stage", "sfr flow"],
     ),
     "names split a group that lumps quantities": (
-        [("head_1", "obgnme", 1), ("flow_1", "obgnme", 1), ("ddn_1", "obgnme", 0)]
-        + [("head_town", "forecast", 0), ("w1", "hds", 1), ("flow_2", "hds", 0), ("riv", "hds", 0)],
+        [
+            *(("head_1", "obgnme", 1), ("flow_1", "obgnme", 1), ("ddn_1", "obgnme", 0)),
+            *(("head_town", "forecast", 0), ("w1", "hds", 1), ("flow_2", "hds", 0)),
+            ("riv", "hds", 0),
+        ],
         ["head", "flow", "drawdown", "head", "head", "flow", "head"],
     ),
     "one group of forecasts does not join the kinds that it holds": (
