@@ -197,7 +197,8 @@ def trust_checks(
             "share of the variance that is lost beyond what the data account for",
             evidence.collapse,
             "<= 0.3",
-            f"The fit was bought with spread: there are too few runs for these data. {more}",
+            "The fit was bought with spread: there are too few runs for these data. "
+            + using.more_runs,
             "All data are inequalities.",
         ),
         _check(

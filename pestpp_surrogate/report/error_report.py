@@ -14,7 +14,7 @@ from ..pest.observations import Observations
 from .field_maps import short_name
 
 BLUNDER, OFFSET, ABSENT = "blunder", "site offset", "missing in most runs"
-_MOST_KINDS = 3
+_MOST_KINDS, _FEW_SITES = 3, 3
 _WORTH_SAYING = 0.5
 """In units of the noise. A smaller error of the model adds an eighth to the sd."""
 
@@ -150,9 +150,17 @@ def backtest_table(tested: BackTest, errors: ErrorReport, by: str = "group") -> 
 
 def left_out_coverage(tested: BackTest, errors: ErrorReport) -> tuple[float, float]:
     """The share of the data inside the band that the other sites give them, by the user's weights;
-    and the effective number of sites (Kish, 1965)."""
-    table = errors.table.assign(is_inside=tested.sites.is_inside).dropna(subset="is_inside")
-    table = table[table["not_believed"] == ""]
+    and the effective number of sites (Kish, 1965).
+
+    A job without one of two or three sites is a far poorer job than the one that is judged, so
+    there the ends of the records count instead, if they have times.
+    """
+    table = errors.table.assign(ends=tested.ends.is_inside)
+    of_kind = table.groupby("kind")
+    has_few = of_kind["site"].transform("nunique").between(2, _FEW_SITES)
+    by_ends = has_few & (of_kind["ends"].transform("count") > 0)
+    table["is_inside"] = table["ends"].where(by_ends, tested.sites.is_inside)
+    table = table[(table["not_believed"] == "") & table["is_inside"].notna()]
     if table.empty:
         return np.nan, 1.0
     weights = table["priority"] ** 2

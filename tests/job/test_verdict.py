@@ -27,6 +27,16 @@ def test_a_site_that_is_weighted_far_above_the_rest_is_fitted_closely(tmp_path, 
     assert pd.read_csv(folder / "case_kldnn.model_error.csv")["not_believed"].isna().all()
 
 
+def test_one_of_two_sites_that_is_left_out_does_not_fail_the_job(tmp_path):
+    measured = measured_heads() + 3.0 * (SITE == 0) * np.sin(TIME)
+    result = run(tmp_path / "case", table_of(measured, weight=50.0 * IS_DATA * (SITE < 2)), heads)
+    inside = read(tmp_path / "case", "backtest")["inside the 95% band"]
+    assert inside["whole sites"].item() < 0.7
+    assert result.checks.loc["left-out data", "value"] == pytest.approx(
+        inside["end of each record"].item(), abs=1e-3
+    )
+
+
 def test_an_error_that_is_learned_from_two_data_excuses_little(tmp_path):
     flows = pd.DataFrame(
         {"obsval": [100.0, 160.0], "weight": 1.0, "obgnme": "flow"}, ["up", "down"]
