@@ -10,9 +10,10 @@ far as the residuals reach in time and space, and widened beyond. Where such cor
 predict data that are left out, each row takes only a random part of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import scipy.stats
 
@@ -120,21 +121,25 @@ def learn_forecast_error(
     at, own = np.searchsorted(np.flatnonzero(kept), data), layout.take(np.flatnonzero(kept))
     simulated = (scale.forward(mean) * scale.size)[kept]
     shapes = shapes_of(own, simulated, np.isin(np.arange(len(simulated)), at), scale.size[kept])
+    shapes = _by_priority(shapes, at, measured.priority)
     some = layout.take(data).sample(measured.priority)
     sizes = fit_sizes(residuals.take(some), shapes.at(at[some]), noise.take(some), layout)
     learned = (_of_all_outputs(sizes, shapes, at) * share).among(kept, 0.0)
     count, is_measured = layout.families.max() + 1, np.isin(layout.series, layout.series[data])
-    during, after = _shrinkage(
+    elsewhere, at_a_site = _shrinkage(
         layout.take(data), learned.take(data) + noise, residuals.values / slope, slope, count
     )[:, layout.families]
     latest = np.full(count, -np.inf)
     np.fmax.at(latest, layout.families[data], layout.times[data])
+    # Within the time of the record, a measured site is no harder to correct than a new one.
+    is_later = layout.times > latest[layout.families]
+    at_a_site = np.where(is_later, at_a_site, np.maximum(at_a_site, elsewhere))
     return ForecastError(
         measured,
         scale,
         learned,
         noise,
-        shrinkage=np.where(layout.times > latest[layout.families], after, during),
+        shrinkage=np.where(is_measured, at_a_site, elsewhere),
         simulated=mean,
         freedom=np.where(is_measured, np.inf, _sites(layout, data) + 1.0),
     )
@@ -143,6 +148,17 @@ def learn_forecast_error(
 def _misses(measured: Measured, scale: ErrorScale, runs: Floats) -> Floats:
     own = scale.take(measured.columns)
     return own.forward(measured.values) - own.forward(runs[:, measured.columns])
+
+
+def _by_priority(shapes: Shapes, data: Ints, priority: Floats | float) -> Shapes:
+    """A site with p times the usual weight takes 1 / p of the error that sites share. The
+    parameters have taken up the rest there, so its own residuals say more than its neighbours'."""
+    series = shapes.layout.series
+    of_sites = pd.Series(priority, series[data]).groupby(level=0).median().clip(lower=1.0)
+    factor = 1 / of_sites.reindex(series, fill_value=1.0).to_numpy()
+    patterns = shapes.patterns.tocoo(copy=True)
+    patterns.data *= np.where(shapes.site[patterns.col] < 0, factor[patterns.row], 1.0)
+    return replace(shapes, patterns=patterns.tocsr())
 
 
 def _sites(layout: Layout, data: Ints) -> Ints:
@@ -176,14 +192,16 @@ def _shrinkage(
     layout: Layout, known: ErrorCovariance, misses: Floats, slope: Floats, families: int
 ) -> Floats:
     """For each family, the slope of left-out `misses` on the corrections that the rest give, in the
-    model's units. The first row holds for the time of the record. The second, for later times,
-    counts the ends of the records too."""
+    model's units. The first row is for sites with no data, from whole sites that are left out.
+    The second is for measured sites, from the ends of their records."""
     folds, none = folds_of(layout), np.zeros((len(misses), 0))
     unfitted = Residuals(misses * slope, none, none, 0 * misses, none)
     products, squares = np.zeros((2, 2, families))
-    for first, some in enumerate((folds.sites, [folds.ends])):
+    # The parts of a single record tell of that site too.
+    parts = folds.sites if np.ptp(layout.series) == 0 or not folds.ends.any() else []
+    for row, some in ((0, folds.sites), (1, parts), (1, [folds.ends])):
         (plain,), (corrected,) = cross_validate([(unfitted, known)], known, some)
         correction = np.nan_to_num(plain - corrected) / slope
-        products[first:] += np.bincount(layout.families, correction * misses, families)
-        squares[first:] += np.bincount(layout.families, correction**2, families)
+        products[row] += np.bincount(layout.families, correction * misses, families)
+        squares[row] += np.bincount(layout.families, correction**2, families)
     return (products / squares.clip(1e-300)).clip(0, 1)

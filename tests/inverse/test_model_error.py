@@ -13,7 +13,7 @@ from pestpp_surrogate.inverse.error.residual_distribution import (
     ErrorCovariance,
     ResidualDistribution,
 )
-from pestpp_surrogate.inverse.error.shapes import shapes_of
+from pestpp_surrogate.inverse.error.shapes import SWING, shapes_of
 from pestpp_surrogate.inverse.error.solvers import BlockSolver
 from pestpp_surrogate.inverse.layout import Layout
 from pestpp_surrogate.inverse.linearization import Residuals
@@ -138,3 +138,23 @@ def test_a_record_is_not_fitted_by_its_wiggles_at_the_cost_of_its_course():
     best = np.linalg.lstsq((slow + quick)[:, None], observed)[1][0]
     assert np.median(np.sum((real_outputs(last) - observed) ** 2, axis=1)) < 1.3 * best
     assert last.delivery.values.std() > 10 * 0.02 / np.linalg.norm(slow + quick)
+
+
+def swings_of(simulated, error_size):
+    """The weights of one site's swing, whose first 20 outputs are data: (outputs, patterns)."""
+    layout = Layout.of_series(*np.zeros((2, 30), int), np.arange(30.0))
+    shapes = shapes_of(layout, simulated, np.arange(30) < 20, error_size)
+    return shapes.patterns[:, shapes.shape == SWING].toarray()
+
+
+def test_the_swing_beyond_a_record_is_not_told_by_the_data_but_still_varies():
+    simulated = np.r_[np.tile([1.0, -1.0], 10), -np.arange(1.0, 11)]
+    within, beyond = swings_of(50 + simulated, 0.1).T
+    np.testing.assert_allclose(within, simulated.clip(-1, 1))
+    np.testing.assert_allclose(beyond, simulated - simulated.clip(-1, 1))
+
+
+def test_a_steady_record_does_not_make_the_error_many_times_a_later_drawdown():
+    drawdown = np.r_[1e-6 * np.sin(np.arange(20)), np.arange(10.0)]
+    sd = 0.5 * np.linalg.norm(swings_of(50 - drawdown, 0.5), axis=1)
+    np.testing.assert_allclose(sd[20:], drawdown[20:], atol=1e-4)

@@ -14,6 +14,7 @@ the same shapes serve a hundred data and a hundred thousand forecasts.
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from ...arrays import Floats, Ints, Mask
@@ -95,7 +96,7 @@ def _factors(layout: Layout, simulated: Floats, known: Mask, error_size: float) 
     # A site with one output has no level of its own: that is its independent error.
     own = _Factor(sites[:, None], np.where(np.bincount(sites)[sites, None] > 1, 1.0, np.nan))
     shared = _Factor(0 * sites[:, None], np.ones((len(sites), 1)))
-    swing = _Factor(shared.patterns, _swing(simulated, sites, known, error_size)[:, None])
+    swing = _split_at_record(_swing(simulated, sites, known, error_size), sites, known)
 
     readings = _ranks(layout.times, known)
     length = np.nanmax(readings, initial=0.0, where=known) or np.nan
@@ -132,6 +133,15 @@ def _swing(simulated: Floats, sites: Ints, known: Mask, error_size: float) -> Fl
     )
     size = max(float(np.sqrt(np.mean(swing[known] ** 2))), error_size)
     return swing / (size if size > _ROUNDING * np.abs(simulated[known]).max() else np.nan)
+
+
+def _split_at_record(swing: Floats, sites: Ints, known: Mask) -> _Factor:
+    """What lies beyond the range of a site's record is a pattern of its own. So a slope that was
+    fitted to the seasons is not extrapolated into a drought, but the band still widens there."""
+    seen = pd.Series(np.where(known, swing, np.nan)).groupby(sites)
+    low, high = (seen.transform(end).to_numpy() for end in ("min", "max"))
+    within = np.fmin(np.fmax(swing, low), high)
+    return _Factor(np.tile([0, 1], (len(swing), 1)), np.c_[within, swing - within])
 
 
 def _ranks(times: Floats, known: Mask) -> Floats:
