@@ -21,7 +21,7 @@ Each file is an archive of `files.save_arrays`. Keys marked * are absent from ol
 `extra/KEY-NUMBER.npz`*; kind "extra launch", for a launch that has no result of its own:
     reason                    "lost" with its worker; a "duplicate" of an overdue run; spoilt by a
                               "faulty worker"; a "check" of a failure or of a worker; or a "repeat"
-                              of a good run, which tests the model or a sound worker. Duplicates
+                              of a good run, which tests the model or a kind of worker. Duplicates
                               and repeats count against the budget
     worker*, failure*         where it was made; why it failed, or ""
     job, iteration, in_budget as for a run

@@ -48,9 +48,6 @@ class CrossCheck:
         known = self.results.keys() | self.asked.intersection(fit)
         return not self._is_abandoned and worker.kind not in map(self._kinds.get, known)
 
-    def agrees(self, worker: str) -> bool:
-        return worker in self.results and not (self._is_disputed or worker in self._dissenters)
-
     def note_repeat(self, worker: Worker, request: Request, outputs: Floats) -> None:
         if self.reference is None or request.row is not self.reference.row or self._is_abandoned:
             return

@@ -50,7 +50,6 @@ class FleetDispatcher(Dispatcher):
         """Workers with other files, which wait for a run of ours to compare with."""
         self._paid_for: set[str] = set()
         """Workers whose cross-check has a spare launch set aside."""
-        self._paid_checks: set[Request] = set()
         self._wait: Wait | None = None
         # All launches of one run have its number.
         self._unconfirmed: dict[int, UnconfirmedFailure] = {}
@@ -153,7 +152,8 @@ class FleetDispatcher(Dispatcher):
                 self._active.add(request)
                 self._starts[request] = self._roster.now()
             elif request.worker in self._paid_for and not self._health.check_runs[request].suspect:
-                self._paid_checks.add(request)
+                self._paid_for.remove(request.worker)
+                self._batch.extra(request, REPEAT)
             else:
                 self._batch.extra(request, CHECK)
         if launches:
@@ -212,8 +212,6 @@ class FleetDispatcher(Dispatcher):
     def _take(self, request: Request, outcome: RunOutcome) -> None:
         if request in self._health.check_runs:
             self._health.end_check(request, outcome)
-            if request in self._paid_checks:
-                self._charge_check(request)
         elif request in self._active:
             self._active.remove(request)
             if pending := self._unconfirmed.get(request.number):
@@ -247,14 +245,6 @@ class FleetDispatcher(Dispatcher):
             self.spare -= 1
             self._paid_for.add(worker.name)
         cross_check.asked.add(worker.name)
-
-    def _charge_check(self, request: Request) -> None:
-        """One that shows a fault is that worker's doing, like the runs that it has spoilt."""
-        self._paid_checks.remove(request)
-        is_charged = self._health.outputs.cross_check.agrees(request.worker)
-        self._batch.extra(request, REPEAT if is_charged else CHECK)
-        if is_charged:
-            self._paid_for.remove(request.worker)
 
     def _note_good_run(self, request: Request, outcome: RunOutcome) -> None:
         self._roster[request.worker].note_good_run(self._starts[request], outcome.seconds)
