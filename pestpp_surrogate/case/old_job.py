@@ -18,7 +18,7 @@ from ..stored.surrogate import read_surrogate
 from ..text import locate
 from .pool import Pool, Space
 
-_OTHER_RUNS = "old_"
+OTHER_RUNS = "old_"
 """Starts the label of each old run whose realization is not carried on."""
 _MOST_SHIFT, _MOST_RATIO = 0.5, 1.5
 """Of the mean, in sd, and of the sd: by how much a group's prior may differ and still be the
@@ -159,7 +159,7 @@ def load_old_job(control: ControlFile, named: str) -> OldJob:
     )
     return OldJob(
         path=Path(named),
-        labels=[run.label if run.label in posterior else _OTHER_RUNS + run.label for run in runs],
+        labels=[run.label if run.label in posterior else OTHER_RUNS + run.label for run in runs],
         rows=rows,
         outputs=simulated,
         posterior=np.array(list(posterior.values())),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
 from ..case.case import Case
+from ..case.old_job import OTHER_RUNS
 from ..case.pool import FOREIGN
 from ..errors import SurrogateError, some
 from ..inverse.history import History, Run
@@ -151,13 +152,14 @@ def _gather(
             add(
                 run.label, run.row, run.outputs, stands, is_reused=run.is_old, is_carried=run.is_old
             )
-    known = {run.outputs.tobytes() for run in found.runs}
+    known, others = {run.outputs.tobytes() for run in found.runs}, set(first.of_other_priors)
     for key, label, row, outputs in earlier_runs(case, store, first.inherited):
         is_prior = pool.is_prior_run(number := pool.number(label), row)
         if not (
             (is_prior and number in done) or (outputs is not None and outputs.tobytes() in known)
         ):
             done |= {number} if is_prior and number is not None else set()
+            label = OTHER_RUNS + label if key in others and not is_prior else label
             add(label, row, outputs, key in first.standing, is_prior=is_prior, is_reused=not key)
     case.reused.rows.clear()  # Their values are all that is needed from here on.
     # Another machine or release may draw other values for a label; the job's own run stands.

@@ -89,34 +89,39 @@ def _first_round(case: Case, store: RunStore, identity: Identity) -> FirstRound:
             f"a budget of {budget} with {known} runs at hand is too little: a surrogate needs "
             f"{FEWEST_RUNS} runs, and a useful one some 50. Raise --budget, or add --reuse."
         )
-    standing = _standing(case, store, keys, identity)
+    others = _of_other_priors(case, store, identity) if keys else set()
+    inherited = keys, _standing(case, store, set(keys) - others), sorted(others)
     if case.old_job:
         plan = case.method.plan(resources_of(case, max(available - 1, 0), known + 1))
-        return FirstRound(np.zeros(0, int), 1, budget, plan.after_first(), keys, standing)
+        return FirstRound(np.zeros(0, int), 1, budget, plan.after_first(), *inherited)
     plan = case.method.plan(resources_of(case, available, known))
     candidates = pool.in_order_of_use(0, plan.steps[0].runs + len(done))
     new = candidates[~np.isin(candidates, list(done))][: plan.steps[0].runs]
     taken = np.r_[np.array(sorted(done), int), new]
-    return FirstRound(taken, len(new), budget, plan.after_first(), keys, standing)
+    return FirstRound(taken, len(new), budget, plan.after_first(), *inherited)
 
 
-def _standing(case: Case, store: RunStore, keys: list[str], identity: Identity) -> list[str]:
-    """The keys of the stored runs that make up the latest posterior, unless the prior has changed
-    since. Steps from there would keep the old prior wherever the data say nothing."""
-    if not (keys and case.method.iterates):
+def _of_other_priors(case: Case, store: RunStore, identity: Identity) -> set[str]:
+    """The keys of the runs that were made before the prior changed. Steps from them would keep the
+    old prior wherever the data say nothing."""
+    jobs = {run.job for run in store.runs}
+    same = {job for job in jobs if identity.has_the_prior_of(_journal(case, store, job), store)}
+    return {run.key for run in store.runs if run.job not in same}
+
+
+def _standing(case: Case, store: RunStore, usable: set[str]) -> list[str]:
+    """Those of the `usable` keys whose runs make up the latest posterior."""
+    if not (usable and case.method.iterates):
         return []
-    delivered, usable = real_outputs(case.control.path), set(keys)
+    delivered = real_outputs(case.control.path)
     columns = case.control.observations.names.get_indexer(delivered.columns)
     delivered, columns = delivered.loc[:, columns >= 0], columns[columns >= 0]
     found = {
-        run.label: run
+        run.label: run.key
         for run in sorted(store.runs, key=lambda run: run.iteration)
         if run.key in usable
         and run.label in delivered.index
         and run.outputs is not None
         and np.allclose(run.outputs[columns], delivered.loc[run.label], 1e-5, 0, True)
     }
-    journals = (_journal(case, store, job) for job in {run.job for run in found.values()})
-    if not all(identity.has_the_prior_of(journal, store) for journal in journals):
-        return []
-    return sorted(run.key for run in found.values())
+    return sorted(found.values())

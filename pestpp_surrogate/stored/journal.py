@@ -40,6 +40,8 @@ class FirstRound:
     """The keys of the runs that other jobs had left in the store."""
     standing: list[str] = field(default_factory=list)
     """Those of them that make up the posterior from which this job goes on."""
+    of_other_priors: list[str] = field(default_factory=list)
+    """Those that train the surrogate, but from which no realization starts."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Journal:
                 _plan_from(tree["later"]),
                 tree["inherited"],
                 tree.get("standing", []),
+                tree.get("of_other_priors", []),
             )
 
     def input(self) -> JobInput | None:
@@ -105,6 +108,7 @@ class Journal:
                 "later": _plan_tree(first.later),
                 "inherited": first.inherited,
                 "standing": first.standing,
+                "of_other_priors": first.of_other_priors,
             }
             write_tree(self._folder / "0.npz", "round", tree)
 

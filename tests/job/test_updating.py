@@ -130,6 +130,15 @@ def test_a_changed_prior_of_one_parameter_is_not_carried_on(tmp_path, is_extende
     assert values.std() == pytest.approx(0.3, rel=0.3)
 
 
+def test_no_realization_starts_from_a_run_of_a_prior_that_lay_elsewhere(tmp_path):
+    toy = Toy(tmp_path / "case", parameters=200, observations=2)
+    toy.matrix[:, 0], toy.par["standard_deviation"] = 0.0, 1.0
+    toy.write().run_function(budget=40, reals=20)
+    toy.par.loc["p0", ["parval1", "standard_deviation"]] = 2.0, 0.05
+    values = frame(toy.write().run_function(budget=40, reals=20).parameters)["p0"]
+    assert values.mean() == pytest.approx(2.0, abs=0.1)
+
+
 def test_a_posterior_that_no_run_could_move_is_said_to_be_the_last_one(toy):
     spent = toy.run_function(budget=40).runs["spent"]
     toy.obs.iloc[0, 1] *= 1.02
