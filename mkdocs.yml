@@ -34,4 +34,5 @@ nav:
   - For reviewers:
       - method.md
       - benchmarks.md
+      - field-data.md
       - contributing.md
