@@ -126,7 +126,7 @@ def load_old_job(control: ControlFile, named: str) -> OldJob:
         [placed(stored.read_parameters(store, r), record.parameters, parameters) for r in runs]
     )
     # A parameter that is now log-transformed cannot take every value that it had.
-    is_valid = ~(rows.reshape(len(runs), len(parameters))[:, control.parameters.is_log] <= 0).any(1)
+    is_valid = np.array([not (row[control.parameters.is_log] <= 0).any() for row in rows], bool)
     runs, rows = list(compress(runs, is_valid)), rows[is_valid]
     simulated = np.array(
         [placed(r.outputs, record.columns[r.columns].names, outputs) for r in runs]

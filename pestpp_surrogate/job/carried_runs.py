@@ -42,11 +42,11 @@ def carried_runs(
     rows, before = old.completed_rows(case.prior), manager.launched
     # New bounds may hold a repeat, but an old run's outputs belong to the values that it had.
     as_run = np.where(old.is_shared, old.rows, rows)
-    is_held = ~np.isclose(rows, as_run, atol=0)[:, case.prior.space.columns].all(axis=1)
+    is_held = ~np.isclose(rows, as_run, atol=0)[:, case.prior.space.columns]
     # The new parameters of `base` are at their starting values, where they may have no effect.
     order = sorted(
         old.posterior.tolist(),
-        key=lambda at: (is_held[at], old.labels[at] == "base", old.labels[at]),
+        key=lambda at: (is_held[at].any(), old.labels[at] == "base", old.labels[at]),
     )
     repeats: dict[int, Floats] = {}
 
