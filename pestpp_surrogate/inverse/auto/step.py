@@ -21,6 +21,9 @@ this share of the loss of a step from the prior draw."""
 _SIGNIFICANT, _NEGLIGIBLE_LOSS = 0.5, 0.02
 """The share of its own error that a slope's information must reach, unless believing all the
 others costs less than this share of the prior's variance."""
+_SPARE_RUNS = 20
+"""Beyond one for each term. With fewer, a small slope is one that is not known yet, rather than
+none."""
 _PROBES = 6
 """Runs at which the error of the slopes is worked out."""
 
@@ -114,8 +117,7 @@ class Stepper:
         """A penalty on moves along the directions whose slopes are far smaller than their own
         error, if that matters. Those slopes are no information, but would narrow the spread."""
         runs, rows = self.surrogate.runs, evenly(np.arange(len(found.moves)), _PROBES)
-        if len(runs) <= self.problem.prior.terms:
-            # A small slope is then one that is not known yet, rather than none.
+        if len(runs) < self.problem.prior.terms + _SPARE_RUNS:
             return None
         acting = np.r_[np.ones(len(data.matrix), bool), loss.terms.is_equality[len(data.matrix) :]]
         slopes = loss.terms.matrix[acting] @ loss.model(rows, found.moves[rows])[1]
