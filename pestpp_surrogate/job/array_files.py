@@ -18,14 +18,15 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..errors import InputError, SurrogateError, noted, refuse, some
+from ..modflow.coded_files import key_of
+from ..modflow.multiplier_table import MULTIPLIERS, files_of, multipliers_in_use
 from ..pest.control import ControlFile
-from ..pest.tables import fitted, header_names, read_rows
 from ..runs.model_run.folder import ModelFolder
 from ..runs.model_run.model import Model
 from ..text import decode, locate, read_bytes
 from .modflow_inputs import ArrayInput, array_inputs
 
-_MULTIPLIERS, _CHOSEN = "mult2model_info.csv", "pestpp-surrogate-arrays.csv"
+_CHOSEN = "pestpp-surrogate-arrays.csv"
 _SCRIPTS = (".py", ".bat", ".cmd", ".ps1", ".sh", ".r")
 _APPLY = f"""
 import sys
@@ -53,18 +54,18 @@ def find_arrays(
 ) -> ArrayFiles:
     """By the name of the file or of the variable. Default: all that belong to no stress period."""
     root = control.folder
-    filled = {_key(locate(root, name)) for name, *_ in model.inputs}
-    table = _in_use(_multipliers(root), root, filled)
-    written = filled | {_key(locate(root, name)) for name in table["model_file"]}
+    filled = {key_of(locate(root, name)) for name, *_ in model.inputs}
+    table = multipliers_in_use(root, filled)
+    written = filled | {key_of(locate(root, name)) for name in table["model_file"]}
     simulations = [(root / n).parent for n in folder.files if Path(n).name.lower() == "mfsim.nam"]
     if not simulations:
         raise InputError(f"{where}: there is no mfsim.nam in {root}. Only MODFLOW 6 can be mapped.")
     offered = [
-        each for at in simulations for each in array_inputs(at) if _key(each.path) in written
+        each for at in simulations for each in array_inputs(at) if key_of(each.path) in written
     ]
     if not offered:
         raise InputError(
-            f"{where}: no template, and no line of {_MULTIPLIERS}, writes an array that MODFLOW 6 "
+            f"{where}: no template, and no line of {MULTIPLIERS}, writes an array that MODFLOW 6 "
             "reads by OPEN/CLOSE. Arrays that a script of your own writes cannot be mapped."
         )
     remedy = f"Name one of: {some(dict.fromkeys(each.variable for each in offered), 20)}."
@@ -78,15 +79,11 @@ def find_arrays(
     chosen = chosen or [each for each in offered if each.period is None]
     if not chosen:
         raise InputError(f"{where}: parameters write arrays of stress periods only. {remedy}")
-    table = _leading_to(table, root, {_key(each.path) for each in chosen})
-    sources = [_MULTIPLIERS, *table.filter(regex="_file$").to_numpy().ravel()]
+    table = _leading_to(table, root, {key_of(each.path) for each in chosen})
+    sources = [MULTIPLIERS, *table.filter(regex="_file$").to_numpy().ravel()]
     sources += [template for template, _ in control.templates]
     named = {Path(name.replace("\\", "/")).as_posix().lower() for name in sources}
     return ArrayFiles(chosen, table, named, _script_notes(control, chosen))
-
-
-def _key(path: Path) -> str:
-    return os.path.abspath(path).lower()
 
 
 def _is_named(array: ArrayInput, root: Path, pattern: str) -> bool:
@@ -95,31 +92,9 @@ def _is_named(array: ArrayInput, root: Path, pattern: str) -> bool:
     return any(fnmatch.fnmatchcase(form.lower(), pattern) for form in forms)
 
 
-def _multipliers(root: Path) -> pd.DataFrame:
-    path = locate(root, _MULTIPLIERS)
-    if not path.is_file():
-        return pd.DataFrame(columns=["org_file", "model_file"], dtype=object)
-    header, *rows = read_rows(path)
-    names = header_names(header, may_repeat=True)
-    refuse({"org_file", "model_file"} - set(names), path, "missing columns", "Run PstFrom again.")
-    return pd.DataFrame([fitted(row, len(names)) for row in rows], columns=names, dtype=object)
-
-
-def _files(table: pd.DataFrame, root: Path) -> pd.DataFrame:
-    names = table.filter(["model_file", "org_file", "mlt_file", "pp_file"])
-    return names.map(lambda name: _key(locate(root, name)))
-
-
-def _in_use(table: pd.DataFrame, root: Path, filled: set[str]) -> pd.DataFrame:
-    """A user may let a template write the model's file itself, and leave PstFrom's table behind."""
-    files = _files(table, root)
-    is_fed = files.drop(columns="model_file").isin(filled).any(axis=1)
-    return table[~files["model_file"].isin(filled - set(files["model_file"][is_fed]))]
-
-
 def _leading_to(table: pd.DataFrame, root: Path, wanted: set[str]) -> pd.DataFrame:
     """With `apply_order`, one row's model file may be another's original or multiplier."""
-    files = _files(table, root)
+    files = files_of(table, root)
     while not wanted.issuperset(
         needed := files[files["model_file"].isin(wanted)].to_numpy().ravel()
     ):
@@ -177,6 +152,6 @@ def _applying(table: pd.DataFrame, copy: Path) -> Iterator[Callable[[], None]]:
                 child.stdin.write(b"\n")
             if not child.stdout.readline():
                 said = decode(read_bytes(log)).strip().splitlines()[-1:]
-                raise SurrogateError(f"pyEMU could not apply {_MULTIPLIERS}: {''.join(said)}")
+                raise SurrogateError(f"pyEMU could not apply {MULTIPLIERS}: {''.join(said)}")
 
         yield apply
