@@ -106,6 +106,8 @@ def run(
     budget: int | None = None,
     method: str | None = None,
     surrogate: str | None = None,
+    guide: bool | None = None,
+    jacobian: str | os.PathLike[str] | None = None,
     reals: int | None = None,
     seed: int | None = None,
     batch: int | None = None,
@@ -152,6 +154,8 @@ def run(
         budget: The most model runs, stored ones included. Default: that of pestpp-ies.
         method: "auto", or the paper's "paper", "gaussian" or "de".
         surrogate: "auto", "networks" or "kernel".
+        guide: Let a coarse copy of a MODFLOW 6 model, or the Jacobian, guide the surrogate.
+        jacobian: A `.jco` or `.jcb` file of PEST or pestpp-glm, for this case.
         reals: Posterior realizations. Default: planned from the budget.
         seed: Default: the control file's `random_seed`.
         batch: Plan iterations to fill this many workers.
@@ -198,6 +202,8 @@ def run(
         raise InputError("this Pst has no filename. Pass path='folder/case.pst' to name the case.")
     if isinstance(settings.get("reuse"), os.PathLike):
         settings["reuse"] = str(Path(settings["reuse"]).absolute())
+    if isinstance(settings.get("jacobian"), os.PathLike):
+        settings["jacobian"] = str(Path(settings["jacobian"]).absolute())
     if settings.get("start_from"):
         settings["start_from"] = str(control_path(settings["start_from"]).absolute())
     given = None if prior is None else as_table(prior, "the given ensemble")

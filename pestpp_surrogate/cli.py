@@ -43,6 +43,16 @@ _JOB_OPTIONS = [
         help="Which surrogate the method auto trains. Default: auto, which chooses.",
     ),
     click.option(
+        "--guide/--no-guide",
+        default=None,
+        help="Whether a coarse copy of a MODFLOW 6 model, or --jacobian, guides the surrogate.",
+    ),
+    click.option(
+        "--jacobian",
+        metavar="FILE",
+        help="A .jco or .jcb file of PEST or pestpp-glm, for this case.",
+    ),
+    click.option(
         "--batch",
         type=click.IntRange(1),
         metavar="N",
@@ -366,6 +376,8 @@ def _load(case: str, flags: dict[str, Any]) -> Any:
 
     if flags["reuse"] not in (None, "."):
         flags["reuse"] = str(Path(flags["reuse"]).absolute())
+    if flags["jacobian"] and Path(flags["jacobian"]).is_file():
+        flags["jacobian"] = str(Path(flags["jacobian"]).absolute())
     if flags["start_from"]:
         flags["start_from"] = str(control_path(flags["start_from"]).absolute())
     loaded = load_case(Sources(control_path(case), flags))

@@ -88,6 +88,8 @@ class Settings(_Strict):
     budget: int | None = Field(default=None, ge=0)
     method: Annotated[Literal["auto", "paper", "gaussian", "de"], _ANY_CASE] = "auto"
     surrogate: Annotated[Literal["auto", "networks", "kernel"], _ANY_CASE] = "auto"
+    guide: bool = True
+    jacobian: str | None = None
     reals: int | None = Field(default=None, ge=2)
     batch: int | None = Field(default=None, ge=1)
     workers: int | None = Field(default=None, ge=1)

@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from ..arrays import Floats, Ints
 from ..cores import serial_algebra
 from ..inverse.auto.method import Auto
+from ..inverse.history import History
 from ..inverse.interface import Method
 from ..inverse.layout import Layout
 from ..inverse.paper import Paper
@@ -24,7 +26,9 @@ from ..prior.latent import LatentPrior
 from ..settings import Settings
 from ..stored.surrogate import Saved
 from ..surrogate.blend import KINDS, Blend
+from ..surrogate.guide.terms import Guidance
 from ..surrogate.networks.rkl_dnn import PaperChoices
+from .guide import GuideSource, find_guide
 from .layout import layout_from, understood
 from .old_job import OldJob
 from .pool import Pool, build_pool
@@ -54,6 +58,7 @@ class Case:
     simulator: Simulator
     forecasts: list[str]
     old_job: OldJob | None = None
+    jacobian: csr_array | None = None
 
     @cached_property
     def method(self) -> Method:
@@ -121,6 +126,22 @@ class Case:
     @cached_property
     def layout(self) -> Layout:
         return layout_from(self.understood)
+
+    @cached_property
+    def guide_source(self) -> GuideSource:
+        return find_guide(self.simulator, self.prior.space, self.jacobian)
+
+    def guidance(self, history: History) -> Guidance | None:
+        """Its outputs are tied by the runs of iteration 0."""
+        if not self.guide_source.exists:
+            return None
+        layout, runs = self.layout, history.training_runs(np.arange(len(self.layout.times)))
+        table = pd.DataFrame(
+            {"kind": layout.families, "series": layout.series, "time": layout.times}
+        )
+        table["is_data"] = self.weighting.weights > 0
+        guide = self.guide_source.guide(runs.values.astype(float), runs.outputs, table)
+        return Guidance(guide, self.prior.space.latent) if guide and guide.known.any() else None
 
     @property
     def flags(self) -> Flags:

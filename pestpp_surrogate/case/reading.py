@@ -24,8 +24,10 @@ from ..pest.sections import sections_of
 from ..pest.weighting import load_weighting
 from ..runs.model_run.model import Model, ModelFunction, load_model, narrow_field_notes
 from ..settings import Settings, read_settings
+from ..text import locate
 from .capacity import check_size
 from .case import Case
+from .guide import load_jacobian
 from .old_job import load_old_job
 from .simulator import Simulator
 from .to_arrays import load_extras
@@ -62,7 +64,7 @@ def load_case(sources: Sources) -> Case:
     model = sources.function or load_model(control, faults)
     seed = control.options.count("random_seed") % 2**32 if settings.seed is None else settings.seed
     stream = PestStream(seed)
-    prior = noise = weighting = extras = reused = forecasts = old_job = None
+    prior = noise = weighting = extras = reused = forecasts = old_job = jacobian = None
     # Faulty tables can make the arithmetic fail, after the prior's own files have been checked.
     forgiven = (ValueError, IndexError) if faults.found else ()
     with faults.gathering(), suppress(*forgiven), np.errstate(all="ignore"):
@@ -84,7 +86,10 @@ def load_case(sources: Sources) -> Case:
         faults.add("setting start_from: only the method auto goes on from a posterior. Use that.")
     with faults.gathering():
         old_job = load_old_job(control, settings.start_from) if settings.start_from else None
+    with faults.gathering():
+        jacobian = load_jacobian(control, settings.jacobian) if settings.jacobian else None
     inputs = [path for part in (prior, noise, weighting, reused) if part for path in part.files]
+    inputs += [locate(control.folder, settings.jacobian)] if settings.jacobian else []
     overwritten = [path.name for path in inputs if is_our_result(control.path, path)]
     faults.name(
         overwritten, control.path, "inputs that this job would replace", "Copy them to other names."
@@ -110,4 +115,5 @@ def load_case(sources: Sources) -> Case:
         simulator=simulator,
         forecasts=forecasts,
         old_job=old_job,
+        jacobian=jacobian,
     )

@@ -160,7 +160,8 @@ def _matched(saved: Saved, layout: Layout) -> Matched:
     runs, data = saved.predictor.native_runs(), saved.data
     wide = runs.outputs[runs.is_prior] if runs.is_prior.sum() >= FEWEST_RUNS else runs.outputs
     related = related_data(layout, wide, np.isfinite(data.sd))
-    return Matched(saved.prior, runs, data, saved.measurements, saved.model_error, related)
+    guide = saved.guide.guide if saved.guide else None
+    return Matched(saved.prior, runs, data, saved.measurements, saved.model_error, related, guide)
 
 
 def _offered(

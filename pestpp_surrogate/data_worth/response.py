@@ -22,6 +22,8 @@ from ..errors import SurrogateError
 from ..prior.latent import LatentPrior
 from ..surrogate.blend import Blend, train
 from ..surrogate.features import geometry_of
+from ..surrogate.guide import Guide
+from ..surrogate.guide.terms import Guidance
 from ..surrogate.training import FEWEST_RUNS, Runs
 from ..surrogate.transforms import KnownOutputs
 from .known_parameters import Explained
@@ -45,13 +47,18 @@ class Response:
     """The share of each output's variance near the posterior that is not linear: (outputs,)."""
 
 
-def refit(prior: LatentPrior, runs: Runs, known: KnownOutputs, seed: int) -> Blend:
+def refit(
+    prior: LatentPrior, runs: Runs, known: KnownOutputs, seed: int, guide: Guide | None = None
+) -> Blend:
     """With the prior runs or without, whichever predicts the recent runs better. They tell most
     of a nearly linear model, but lie far enough away to mislead about the slopes of another."""
     geometry, is_near = geometry_of(prior), runs.recent | ~runs.is_prior
+    guidance = Guidance(guide, prior) if guide else None
 
     def fitted(used: Runs) -> Blend:
-        return train(geometry, used, known, ("kernel",), np.random.default_rng([seed, 10]))
+        return train(
+            geometry, used, known, ("kernel",), np.random.default_rng([seed, 10]), guidance=guidance
+        )
 
     whole, near = fitted(runs), runs.take(is_near)
     if is_near.all() or len(np.unique(near.realizations)) < FEWEST_RUNS:
@@ -126,6 +133,12 @@ def _unexplored(explained: Explained, surrogate: Blend) -> Floats:
     latent = explained.in_null_space(rng.standard_normal((_DRAWS, prior.terms)))
     moves = prior.covariance.anomalies(latent) * _value_slopes(prior)
     standard = surrogate.standardized(surrogate.centre + moves)
+    # What is unknown at the centre itself lies in no unexplored direction.
+    centre = surrogate.standardized(surrogate.centre + 0 * moves)
     return scipy.linalg.block_diag(
-        *(patch.runs.signal * patch.probe(standard).variance.mean() for patch in surrogate.patches)
+        *(
+            patch.runs.signal
+            * max(patch.probe(standard).variance.mean() - patch.probe(centre).variance.mean(), 0.0)
+            for patch in surrogate.patches
+        )
     )

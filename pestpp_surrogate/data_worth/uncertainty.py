@@ -12,6 +12,7 @@ from ..inverse.error.model_error import ModelError
 from ..inverse.error.residual_distribution import ErrorCovariance
 from ..inverse.problem import Data, Measurements
 from ..prior.latent import LatentPrior
+from ..surrogate.guide import Guide
 from ..surrogate.training import Runs
 from .response import Response, refit, response_of
 from .update import Conditioned, Joint
@@ -30,6 +31,7 @@ class Matched:
     measurements: Measurements
     error: ModelError
     related: RelatedData
+    guide: Guide | None = None
 
     @property
     def counted(self) -> Ints:
@@ -123,7 +125,8 @@ def _refitted(
     varies = spread > 1e-12 * np.abs(observed[forecasts])
     resolution[forecasts] = np.fmin(noise_sd[forecasts], np.where(varies, spread, 1.0))
     known = replace(data.outputs(columns), observed=observed[columns], noise_sd=resolution[columns])
-    surrogate = refit(matched.prior, replace(runs, outputs=runs.outputs[:, columns]), known, seed)
+    runs, guide = replace(runs, outputs=runs.outputs[:, columns]), matched.guide
+    surrogate = refit(matched.prior, runs, known, seed, guide and guide.take(columns))
     return response_of(matched.prior, surrogate, matched.measurements.columns)
 
 

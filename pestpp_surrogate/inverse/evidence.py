@@ -19,6 +19,8 @@ _FEWEST_TEST_RUNS = 10
 """Real runs of the posterior that are needed to judge the surrogate's error bars."""
 _MOST_RESAMPLED, _MOST_MEASURED = 30, 100
 """Realizations that are conditioned once more, and whose spread is measured."""
+_MOST_RESAMPLED_IF_GUIDED = 12
+"""Each then takes seconds."""
 _PROOF_OF_WIDTH = 5.0
 """The gain in log evidence that a wider prior must bring. Chance gives it once in a thousand."""
 
@@ -58,7 +60,9 @@ def gather_evidence(
     delivery, proposal, data = last.delivery, last.round.proposal, problem.data
     assert delivery is not None
     error, count = proposal.model_error, len(data.weighted)
-    some = evenly(np.arange(len(delivery.realizations)), _MOST_RESAMPLED)
+    problem = problem.drawn(occam_shift=proposal.occam_shift)
+    most = _MOST_RESAMPLED_IF_GUIDED if surrogate.guide else _MOST_RESAMPLED
+    some = evenly(np.arange(len(delivery.realizations)), most)
     history = last.outcome.history
     # Before the linearization, so that their large arrays do not exist together.
     again = method.resample(problem, history, surrogate, error, delivery.realizations[some])

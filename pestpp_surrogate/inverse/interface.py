@@ -53,6 +53,10 @@ class Proposal:
     """Realizations whose confirmed sample is not one of the present posterior."""
     has_learned: bool = False
     """Whether the surrogate was so good that more new draws would change nothing that matters."""
+    guide_centre: Floats | None = None
+    """The parameter values at which a guide was linearized, if one was used."""
+    occam_shift: Floats | None = None
+    """As in `Problem`."""
 
 
 @dataclass(frozen=True)

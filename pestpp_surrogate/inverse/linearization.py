@@ -6,7 +6,7 @@ With J the mean slope of the outputs y at the recent runs x,
 
 Under the prior, J x has a mean, and a covariance G G'. The other two terms are estimated from the
 recent runs, and make up E. Whatever needs a posterior many times over rests on this: the model's
-error, the back-test, and the worth of data.
+error, the back-test, and the worth of data. A guide's part of y is linearized at the best fit.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -125,9 +125,14 @@ def linearize(prior: LatentPrior, surrogate: Blend, columns: Ints) -> Linearizat
     )
     by_eta = loadings * by_transformed[:, None]
 
-    simulated, centre = outputs.mean(axis=0), values.mean(axis=0)
-    curvature = outputs - simulated - (values - centre) @ slopes.T @ by_eta.T
-    prior_mean, by_score = prior.linearized()
+    centre = values.mean(axis=0)
+    if guide := surrogate.guide:
+        # Runs are not needed to linearize a guide, and may lie far from the data.
+        outputs = outputs + (guide.tangent(values) - guide.of_runs[recent]) @ by_eta.T
+    curvature = outputs - outputs.mean(axis=0) - (values - centre) @ slopes.T @ by_eta.T
+    simulated, (prior_mean, by_score) = outputs.mean(axis=0), prior.linearized()
+    if guide:
+        simulated += by_eta @ (guide.usual_slopes @ (guide.centre - centre))
     to_prior_mean = slopes @ (prior_mean - centre).astype(slopes.dtype)
     slopes *= by_score
     slopes = prior.covariance.pull_back(slopes)
@@ -136,7 +141,7 @@ def linearize(prior: LatentPrior, surrogate: Blend, columns: Ints) -> Linearizat
     error_root = directions * np.sqrt(size.clip(0))
     return Linearization(
         simulated=simulated,
-        prior_mean=simulated + by_eta @ to_prior_mean,
+        prior_mean=outputs.mean(axis=0) + by_eta @ to_prior_mean,
         loadings=by_eta @ (slopes @ axes.T),
         error_loadings=np.c_[by_eta @ error_root, curvature.T / np.sqrt(len(recent))],
         error_variance=beyond.var(axis=0) * by_transformed**2,

@@ -19,6 +19,9 @@ from .likelihood import Terms
 
 Model = Callable[[Ints, Floats], tuple[Floats, Floats]]
 """From realizations, by position, and their moves to the x of `Terms` and d x / d move."""
+OwnSlopes = Callable[[int, Floats], Floats]
+"""For a model whose slopes are dear, and so start as those of the whole ensemble: from one
+realization and its move to what its own add to them, in the leading elements of x."""
 
 _JACOBIAN_ENTRIES = 1_500_000
 """Of one batch of realizations, so that it stays near the processor's cache."""
@@ -27,6 +30,8 @@ _TOLERANCE = 0.02
 The loss itself varies by chance by at least 0.7."""
 _MOST_SOLVES = 4
 """For one step. The set of broken inequalities has nearly always settled by then."""
+_LEAST_GAIN_RATIO = 0.5
+"""The fall of the loss over the one that was foreseen, below which dear slopes are renewed."""
 _MOST_STEPS = 30
 """Gauss-Newton needs under ten on a smooth loss; the rest are for refused steps."""
 
@@ -50,6 +55,7 @@ class Loss:
     step_error: Floats | None = None
     """D: (directions, directions)."""
     damping: Floats | None = None
+    own_slopes: OwnSlopes | None = None
 
     def penalty(self, row: int) -> Floats | None:
         if self.step_error is None or self.damping is None:
@@ -90,31 +96,50 @@ def _in_batches(loss: Loss, rows: Ints, first: Floats, most_steps: int) -> Minim
 
 
 def _descend(loss: Loss, rows: Ints, moves: Floats, most_steps: int) -> Minima:
+    def total(at: Ints, moves: Floats, x: Floats) -> Floats:
+        residuals = loss.terms.residuals(rows[at], x)
+        found = np.sum(residuals**2, axis=1) + np.sum((moves - loss.pull[rows[at]]) ** 2, axis=1)
+        if loss.step_error is not None and loss.damping is not None:
+            found += loss.damping[rows[at]] * np.sum(moves @ loss.step_error * moves, axis=1)
+        return found / 2
+
     def evaluate(at: Ints, moves: Floats) -> tuple[Floats, Floats, Floats]:
         x, jacobian = loss.model(rows[at], moves)
-        residuals = loss.terms.residuals(rows[at], x)
-        total = np.sum(residuals**2, axis=1) + np.sum((moves - loss.pull[rows[at]]) ** 2, axis=1)
-        if loss.step_error is not None and loss.damping is not None:
-            total += loss.damping[rows[at]] * np.sum(moves @ loss.step_error * moves, axis=1)
-        return x, jacobian, total / 2
+        return x, jacobian, total(at, moves, x)
 
     active = np.arange(len(rows))
     state = evaluate(active, moves)
     x, jacobian, current = state
     marquardt, converged = np.zeros(len(rows)), np.zeros(len(rows), bool)
+    own: list[Floats | float] = [0.0] * len(rows)
+    is_exact = np.full(len(rows), loss.own_slopes is None)
     for _ in range(most_steps):
-        steps = [
-            _step(loss, rows[i], moves[i], x[i], jacobian[i], marquardt[i]) for i in active.tolist()
-        ]
+        slopes = [jacobian[i] + own[i] for i in active.tolist()]
+        steps = np.array(
+            [
+                _step(loss, rows[i], moves[i], x[i], own_slopes, marquardt[i])
+                for i, own_slopes in zip(active.tolist(), slopes, strict=True)
+            ]
+        )
         tried = moves[active] + steps
         trial = evaluate(active, tried)
-        better = trial[2] <= current[active]
+        fall, was_exact = current[active] - trial[2], is_exact[active]
         enough = np.maximum(_TOLERANCE, 0.01 * current[active]) / (1 + marquardt[active])
-        converged[active] = np.abs(current[active] - trial[2]) < enough
+        is_stale = np.zeros(len(active), bool)
+        if loss.own_slopes:
+            foreseen = current[active] - total(active, tried, x[active] + np.matvec(slopes, steps))
+            is_stale = (fall < _LEAST_GAIN_RATIO * foreseen) & (foreseen > enough) & ~was_exact
+            is_exact[active] &= fall < 0
+        better, converged[active] = fall >= 0, (np.abs(fall) < enough) & ~is_stale
         moves[active[better]] = tried[better]
         for whole, part in zip(state, trial, strict=True):
             whole[active[better]] = part[better]
-        marquardt[active] = np.where(better, marquardt[active] / 4, 8 * marquardt[active] + 1)
+        raised = np.where(is_stale, marquardt[active], 8 * marquardt[active] + 1)
+        marquardt[active] = np.where(better, marquardt[active] / 4, raised)
+        for i in active[is_stale].tolist():
+            assert loss.own_slopes is not None
+            added, is_exact[i] = loss.own_slopes(rows[i], moves[i]), True
+            own[i] = np.pad(added, ((0, x.shape[1] - len(added)), (0, 0)))
         if not len(active := np.flatnonzero(~converged)):
             break
     return Minima(moves, x, current, converged)

@@ -6,14 +6,22 @@ ensemble (eq. 28), whose realizations are not perturbed. `base` solves eq. 4 wit
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..prior.expansion import Expansion, principal_axes
-from ..surrogate.blend import Blend
-from ..surrogate.networks.rkl_dnn import PaperChoices, PaperSurrogate, fit_paper
-from ..surrogate.training import Validation
+from ..surrogate.blend import Blend, train
+from ..surrogate.networks.rkl_dnn import (
+    PaperChoices,
+    PaperSurrogate,
+    fine_tuned,
+    fit_paper,
+    log_probability,
+    runs_to_hold_out,
+)
+from ..surrogate.training import FEWEST_RUNS, Runs, Validation
 from ..surrogate.transforms import Transforms
 from .diagnostics import share_outside
 from .error.model_error import ModelError
@@ -28,6 +36,8 @@ _GAUSSIAN_MEMBERS = 20
 """Networks that give `gaussian` its variance; they serve nothing else."""
 _MOST_HELD_BACK = 20
 """Runs that show the real fit, and are lost to training: a twentieth of the budget, up to this."""
+_GUIDE_RUNS_PER_RUN, _MOST_GUIDE_RUNS, _MOST_GUIDE_VALUES = 50, 5000, 30_000_000
+"""On which networks are trained first. The paper has 5,000 runs; the last bounds their memory."""
 
 
 @dataclass(frozen=True)
@@ -63,16 +73,30 @@ class Paper:
         runs = replace(runs, outputs=transforms.forward(runs.outputs))
         count = _GAUSSIAN_MEMBERS if self.gaussian_error else len(final)
         log.info("Training %d networks on %d runs.", count, len(runs))
-        surrogate = fit_paper(
+        fit = partial(
+            fit_paper,
             prior.covariance,
-            runs,
-            prior.latent(runs.values),
-            noise_sd,
+            noise_sd=noise_sd,
             members=count,
             randomized=self.randomized,
             settings=self.settings,
             rng=rng,
         )
+        held_out, latent = runs_to_hold_out(len(runs), rng), prior.latent(runs.values)
+        surrogate, scored = fit(runs, latent, held_out=held_out), np.isfinite(noise_sd)
+        if made := _runs_of_the_guide(problem, runs.take(~held_out), transforms, rng):
+            log.info(
+                "Training them again on %d runs of the guide, then on the real ones.", len(made)
+            )
+            other = fit(made, prior.latent(made.values))
+            other = fine_tuned(
+                other, latent, runs.outputs, held_out, scored, randomized=self.randomized, rng=rng
+            )
+            surrogate = max(surrogate, other, key=lambda s: log_probability(s.validation, scored))
+            log.info(
+                "These predict unseen runs %s.",
+                "better" if surrogate is other else "no better, and are not used",
+            )
         log.info(
             "Surrogate: %d parameter terms, %d output terms; sigma_eta^2 %g, sigma_theta^2 %g.",
             *(len(surrogate.inputs.terms), len(surrogate.basis.blocks[0].sd)),
@@ -162,3 +186,22 @@ class Paper:
         terms = likelihood.reduce(surrogate.basis, weighted).joined(direct_terms)
         found = minimize(Loss(model, terms, np.zeros((len(draws), len(axes)))))
         return draws.anchors + found.moves @ axes, found
+
+
+def _runs_of_the_guide(
+    problem: Problem, runs: Runs, transforms: Transforms, rng: np.random.Generator
+) -> Runs | None:
+    """Of new prior draws, with what a kernel learns of the rest from these real `runs`. Outputs are
+    transformed. None if no guide helps."""
+    if problem.guidance is None or len(runs) < FEWEST_RUNS:
+        return None
+    known, prior = problem.data.outputs(np.arange(len(problem.data.sd))), problem.prior
+    native = replace(runs, outputs=transforms.backward(runs.outputs))
+    guided = train(problem.geometry, native, known, ("kernel",), rng, guidance=problem.guidance)
+    if guided.guide is None:
+        return None
+    widest = max(len(prior.groups), runs.outputs.shape[1])
+    count = min(_GUIDE_RUNS_PER_RUN * len(runs), _MOST_GUIDE_RUNS, _MOST_GUIDE_VALUES // widest)
+    values = prior.values(np.vstack([prior.draw(rng) for _ in range(count)]))
+    outputs = transforms.forward(guided.predict(values)[0])
+    return Runs(values, outputs, np.arange(count), *np.ones((2, count), bool))

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, in_parts, root_of
 from ..prior.latent import LatentPrior
 from ..surrogate.features import Geometry, geometry_of
+from ..surrogate.guide.terms import Guidance
 from ..surrogate.transforms import KnownOutputs
 from .layout import Layout
 from .likelihood import Likelihood, Terms
@@ -212,6 +214,9 @@ class Problem:
     """Whether the noise that is drawn is that of the likelihood, and not none or more."""
     is_centred: bool = True
     """Whether the realizations' prior draws are shifted to the mean that they should have."""
+    guidance: Guidance | None = None
+    occam_shift: Floats | None = None
+    """Of the scores of every prior draw: (parameters,). See auto/occam.py."""
 
     @classmethod
     def plain(
@@ -238,9 +243,10 @@ class Problem:
     def geometry(self) -> Geometry:
         return geometry_of(self.prior)
 
-    def centred(self, is_centred: bool) -> "Problem":
-        """With the same geometry, which takes long to work out."""
-        problem = replace(self, is_centred=is_centred)
+    def drawn(self, **how: Any) -> "Problem":
+        """With another `is_centred` or `occam_shift`, but the same geometry, which takes long to
+        work out."""
+        problem = replace(self, **how)
         vars(problem)["geometry"] = self.geometry
         return problem
 
@@ -274,6 +280,9 @@ class Problem:
                     - self.prior.centre
                 ) * (~frozen)
         anchors[~is_random] *= frozen
+        if self.occam_shift is not None:
+            covariance = self.prior.covariance
+            anchors += covariance.project(covariance.mean + self.occam_shift[None])
         targets = np.where(is_random[:, None], self.noisy_data(realizations), data.observed)
         count = len(data.weighted)
         normal = _normal(self.seed, 3, realizations, count + len(found.sd)) * is_random[:, None]

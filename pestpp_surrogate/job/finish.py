@@ -28,7 +28,7 @@ from ..report.error_report import (
     with_runs,
 )
 from ..report.fit_table import fit_table, fit_text, largest_misses
-from ..report.record import facts, surrogate_text
+from ..report.record import facts, guide_text, surrogate_text
 from ..stored.surrogate import Saved, write_surrogate
 from ..surrogate.blend import Blend, train
 from .fit import measure_fit, residuals_by_stage
@@ -136,6 +136,8 @@ def conclude(
             surrogate.kind_scores()
         ),
     }
+    if case.guide_source.exists:
+        lines["Guide"] = guide_text(surrogate, data.error_sd)
     fit_shown = ""
     if len(real):
         fitted = errors.table.assign(weight=prior.weights[data.weighted])
@@ -167,7 +169,15 @@ def _surrogate_of_all_outputs(case: Case, problem: Problem, last: Iteration) -> 
     if covariance := last.round.proposal.model_error.covariance:
         known.allowed_misfit[problem.data.weighted] = np.sqrt(covariance.variance)
     rng = np.random.default_rng([problem.seed, 4, last.number + 1])
-    return train(problem.geometry, runs, known, case.kinds, rng, start=last.round.proposal.tuning)
+    return train(
+        problem.geometry,
+        runs,
+        known,
+        case.kinds,
+        rng,
+        start=last.round.proposal.tuning,
+        guidance=problem.guidance,
+    ).guided_at(last.round.proposal.guide_centre)
 
 
 def _forecasts(

@@ -76,7 +76,7 @@ def _history_match(
     prior = run_prior(
         case, manager, first, 0 if journal.rounds() else manager.left, files, left_out
     )
-    problem = case.problem(prior.fitted_weights)
+    problem = replace(case.problem(prior.fitted_weights), guidance=case.guidance(prior.history))
     files.results.write_table("kinds", understood_table(case, prior.fitted_weights), digits=10)
     runner = StoreRunner(case, manager, prior.weights, prior.reference, left_out)
     resources = resources_of(

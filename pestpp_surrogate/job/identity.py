@@ -25,7 +25,7 @@ _SHAPING_OPTIONS = (
 _SHAPING_SETTINGS = {
     *("method", "surrogate", "reals", "model_error_variance", "measurements", "transforms"),
     *("paper", "complete_prior", "transform_prior", "weights_as_stated"),
-    *("supplied_only", "missing_values", "usual_flags", "missing_means"),
+    *("supplied_only", "missing_values", "usual_flags", "missing_means", "guide"),
 }
 """With the tables, these decide what each iteration does. `batch` only divides the budget."""
 
@@ -145,5 +145,6 @@ def job_key(case: Case, spectrum: list[Floats]) -> str:
             if case.old_job
             else []
         ),
+        *([] if case.jacobian is None else [case.jacobian.indices, case.jacobian.data]),
         *([] if spectrum else added_in_format_2),
     )[:16]

@@ -42,6 +42,7 @@ def overview(case: Case, store: RunStore, first: FirstRound) -> str:
     if not case.is_trial:
         described = case.method.describe()
         lines["Method"] = f"{settings.method}, seed {pool.seed}; {described}"
+        lines["Guide"] = case.guide_source.description
         lines |= _plan_lines(case, first, budget)
     notes = [
         *control.notes,

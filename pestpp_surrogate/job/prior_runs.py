@@ -21,6 +21,7 @@ from ..runs.manager import RunManager
 from ..stored.journal import FirstRound
 from ..surrogate.training import FEWEST_RUNS
 from .carried_runs import carried_runs
+from .guide_trial import guide_suffices, trial_runs
 from .missing import unmeasured, unmeasured_notes
 from .model_runs import ALL_MISSING, LeftOut, outputs_of, ruled_out, screen
 from .result_files import ResultFiles, ensemble_of, phi_of
@@ -165,7 +166,12 @@ def _gather(
     # Another machine or release may draw other values for a label; the job's own run stands.
     own = {run.label: run for run in store.runs if (run.job, run.iteration) == (manager.job, 0)}
     taken, before = first.realizations, manager.launched
-    new = taken[~np.isin(taken, list(done))]
+    new, count = taken[~np.isin(taken, list(done))], trial_runs(case)
+    waiting = new[:0] if count is None else new[count:]
+    if len(waiting) and not own.keys() & pool.labels_of(waiting):
+        new, taken = new[:count], np.setdiff1d(taken, waiting)
+    else:
+        waiting = new[:0]
     while True:
         names, rows = pool.labels_of(new), pool.native(new)
         for row, label in zip(rows, names, strict=True):
@@ -175,6 +181,9 @@ def _gather(
         for label, row, outputs in zip(names, rows, simulated, strict=True):
             add(label, row, outputs, is_prior=True)
         found.taken = taken = np.union1d(taken, new[launched])
+        if len(waiting) and not guide_suffices(case, found.runs):
+            new, taken, waiting = waiting, np.union1d(taken, waiting), waiting[:0]
+            continue
         if case.is_trial or len(found.runs) >= FEWEST_RUNS or not launched.any():
             return found
         # So many have failed that there is nothing to train on yet.

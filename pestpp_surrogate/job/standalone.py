@@ -27,6 +27,7 @@ from ..report.error_report import error_report
 from ..stored.surrogate import Saved
 from ..surrogate.blend import KINDS, train
 from ..surrogate.features import geometry_of
+from ..surrogate.guide.terms import Guidance
 from ..surrogate.training import Runs
 
 log = logging.getLogger(__name__)
@@ -138,6 +139,7 @@ def condition(
         noisy_data=lambda realizations: noise.targets(observations, realizations),
         base=labels.index(BASE) if BASE in labels else -1,
         measurements=saved.measurements,
+        guidance=Guidance(saved.guide.guide, saved.prior) if saved.guide else None,
     )
     # The output terms and transforms follow the data and their weights, so they are found again.
     rng, runs = np.random.default_rng([seed, 5]), saved.predictor.native_runs()

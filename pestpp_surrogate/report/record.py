@@ -5,7 +5,8 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from ..surrogate.blend import BLEND
+from ..arrays import Floats
+from ..surrogate.blend import BLEND, Blend
 from .checks import PASS
 
 
@@ -37,11 +38,23 @@ def checks_text(checks: pd.DataFrame) -> str:
     return "\n".join(lines)
 
 
-def surrogate_text(scores: dict[str, tuple[float, float]]) -> str:
-    kinds = [
-        f"{kind} {error:.3g} (share {share:.0%})"
-        for kind, (share, error) in scores.items()
-        if kind != BLEND
-    ]
-    together = [f"together {scores[BLEND][1]:.3g}"] * (len(kinds) > 1)
+def surrogate_text(scores: dict[str, float]) -> str:
+    kinds = [f"{kind} {error:.3g}" for kind, error in scores.items() if kind != BLEND]
+    together = [f"together {scores[BLEND]:.3g}"] * (len(kinds) > 1)
     return "rms error on unseen runs, in units of the noise: " + ", ".join(kinds + together)
+
+
+def guide_text(surrogate: Blend, noise_sd: Floats) -> str:
+    if surrogate.guide is None:
+        return "not used, since it did not help to predict runs that were held out"
+    gains, data = surrogate.guide.gains, surrogate.weighted
+    used = data[gains.is_used[data]]
+    helped, alone = (
+        np.sqrt(np.mean((error[used] / noise_sd[used]) ** 2))
+        for error in (gains.error_with, gains.error_without)
+    )
+    return (
+        f"used for {len(used):,} of the {len(data):,} data. It cuts a plain kernel's error on "
+        f"unseen runs there from {alone:.3g} to {helped:.3g} times the noise. None of its "
+        "output is given as the model's"
+    )

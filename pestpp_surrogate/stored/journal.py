@@ -139,6 +139,8 @@ class Journal:
             "is_centred": proposal.is_centred,
             "has_learned": proposal.has_learned,
             "redrawn": proposal.redrawn,
+            "guide_centre": proposal.guide_centre,
+            "occam_shift": proposal.occam_shift,
             "spends_all": made.spends_all,
         }
         # A round may take the place of one whose file was removed.
@@ -170,6 +172,8 @@ class Journal:
                     proposal,
                     **{key: tree[key] for key in _KEYS_SINCE_3},
                     redrawn=tree.get("redrawn", proposal.redrawn),
+                    guide_centre=tree.get("guide_centre"),
+                    occam_shift=tree.get("occam_shift"),
                     unbounded=tree["unheld"],
                     misfit_weight=tree["pressure"],
                     model_error=model_error_from(error),

@@ -18,6 +18,7 @@ from ..surrogate.networks.layers import Networks
 from ..surrogate.networks.localized import NetworkFit
 from ..surrogate.training import Runs
 from ..surrogate.transforms import Transforms
+from .guide import guide_from, guide_tree
 from .tree import Tree
 
 _RUN_KEYS = ("values", "outputs", "realizations", "recent", "is_prior")
@@ -123,6 +124,7 @@ def surrogate_tree(surrogate: Blend) -> Tree:
         "patches": [_patch_tree(patch) for patch in surrogate.patches],
         "unseen": surrogate.unseen,
         "tuning": tuning_tree(surrogate.tuning),
+        "guide": surrogate.guide and guide_tree(surrogate.guide),
     }
 
 
@@ -136,7 +138,8 @@ def surrogate_from(tree: Tree) -> Blend:
     transforms = transforms_from(tree["transforms"])
     basis = expansion_from(tree["basis"])
     standard, eta = geometry.standardized(runs.values, tree["centre"]), basis.project(runs.outputs)
-    patches = []
+    patches, guide = [], tree.get("guide") and guide_from(tree["guide"], basis)
+    eta -= guide.of_runs if guide else 0.0
     for patch, (span, block) in zip(tree["patches"], basis.spans(), strict=True):
         features = Features(geometry, patch["weights"], patch["localization"])
         seen = PatchRuns(
@@ -159,6 +162,7 @@ def surrogate_from(tree: Tree) -> Blend:
         patches=patches,
         unseen=tree["unseen"],
         tuning=tuning_from(tree["tuning"]),
+        guide=guide,
     )
 
 
@@ -181,16 +185,13 @@ def _fit_tree(fit: Fit) -> Tree:
         "layers": fit.networks.layers,
         "gain": fit.gain,
         "nugget": fit.nugget,
-        "seed": fit.seed,
     }
 
 
 def _fit_from(kind: str, tree: Tree, runs: PatchRuns) -> Fit:
     if kind == "kernel":
         return KernelFit(runs)
-    return NetworkFit(
-        runs, tree["mixing"], Networks(*tree["layers"]), tree["gain"], tree["nugget"], tree["seed"]
-    )
+    return NetworkFit(runs, tree["mixing"], Networks(*tree["layers"]), tree["gain"], tree["nugget"])
 
 
 def _kernel_tree(kernel: Kernel) -> Tree:

@@ -15,6 +15,7 @@ from ..pest.observations import Observations
 from ..pest.parameters import Parameters
 from ..prior.latent import LatentPrior
 from ..surrogate.blend import Blend
+from ..surrogate.guide.terms import GuideTerms
 from .format_1.surrogate import Format1Predictor
 from .learned_error import model_error_from, model_error_tree
 from .numerics import expansion_from, prior_from, prior_tree, surrogate_from, surrogate_tree
@@ -47,6 +48,10 @@ class Saved:
     """As the job last learned it. Absent before format 3."""
     original: bytes = b""
     """The file itself, if it is of format 1."""
+
+    @property
+    def guide(self) -> GuideTerms | None:
+        return self.predictor.guide if isinstance(self.predictor, Blend) else None
 
 
 def write_surrogate(path: Path, saved: Saved) -> None:

@@ -12,6 +12,7 @@ from ..cores import in_parallel
 from ..prior.expansion import Expansion
 from .extremes import extremes
 from .features import Features, Geometry
+from .guide.terms import Guidance, GuideTerms, guessed_part
 from .kernel.kernel_fit import fit_kernels
 from .kernel.tuning import Tuning
 from .kind import Fit, PatchRuns, Probe, Served, Train
@@ -69,10 +70,13 @@ class Blend:
     unseen: np.ndarray
     tuning: Tuning
     """The next round starts from it."""
+    guide: GuideTerms | None = None
+    """If there is one, the patches learn only what it misses."""
 
     @cached_property
     def eta(self) -> Floats:
-        return np.hstack([patch.runs.eta for patch in self.patches])
+        learned = np.hstack([patch.runs.eta for patch in self.patches])
+        return learned + self.guide.of_runs if self.guide else learned
 
     @cached_property
     def errors(self) -> Floats:
@@ -135,21 +139,32 @@ class Blend:
             replace(basis.blocks[at], columns=np.searchsorted(weighted, basis.blocks[at].columns))
             for at in kept
         ]
+        own = Expansion(basis.mean[weighted], basis.scale[weighted], blocks)
+        is_kept = np.repeat(
+            np.isin(range(len(basis.blocks)), kept), [len(b.sd) for b in basis.blocks]
+        )
         return replace(
             self,
             runs=replace(self.runs, outputs=self.runs.outputs[:, weighted]),
             transforms=self.transforms.take(weighted),
             noise_sd=self.noise_sd[weighted],
-            basis=Expansion(basis.mean[weighted], basis.scale[weighted], blocks),
+            basis=own,
             patches=[self.patches[at] for at in kept],
+            guide=self.guide and self.guide.take(weighted, own, is_kept),
         )
+
+    def guided_at(self, centre: Floats | None) -> "Blend":
+        """With any guide linearized at these parameter values."""
+        if self.guide is None or centre is None:
+            return self
+        return replace(self, guide=replace(self.guide, centre=centre))
 
     def native_runs(self) -> Runs:
         return replace(self.runs, outputs=self.transforms.backward(self.runs.outputs))
 
-    def kind_scores(self) -> dict[str, tuple[float, float]]:
-        """For each kind and their blend: the share, and the rms held-out error on the recent runs
-        in units of the noise, over the weighted outputs."""
+    def kind_scores(self) -> dict[str, float]:
+        """For each kind and their blend: the rms held-out error on the recent runs in units of the
+        noise, over the weighted outputs."""
         pairs = zip(self.patches, self.basis.blocks, strict=True)
         patches = [patch for patch, block in pairs if np.isfinite(self.noise_sd[block.columns[0]])]
 
@@ -159,25 +174,26 @@ class Blend:
             )
             return float(np.sqrt(np.sum(scaled**2) / len(scaled) / len(self.weighted)))
 
-        scores = {}
-        for kind in patches[0].fits:
-            share = float(np.mean([patch.shares.get(kind, 0.0) for patch in patches]))
-            scores[kind] = share, error([patch.fits[kind].errors for patch in patches])
-        return scores | {BLEND: (1.0, error([p.blend(lambda fit: fit.errors) for p in patches]))}
+        scores = {kind: error([p.fits[kind].errors for p in patches]) for kind in patches[0].fits}
+        return scores | {BLEND: error([p.blend(lambda fit: fit.errors) for p in patches])}
 
     def standardized(self, values: Floats) -> Floats:
         return self.geometry.standardized(values, self.centre)
 
     def predict_terms(self, values: Floats) -> Floats:
         standard = self.standardized(values)
-        return np.hstack(in_parallel(lambda one: one.predict(one.probe(standard)), self.patches))
+        found = in_parallel(lambda one: one.predict(one.probe(standard)), self.patches)
+        return np.hstack(found) + self._guide_terms(values)
+
+    def _guide_terms(self, values: Floats) -> Floats | float:
+        return self.guide.terms(values) if self.guide else 0.0
 
     def predict(self, values: Floats) -> tuple[Floats, Floats]:
         """From (rows, parameters) to (rows, outputs) in the model's units, and the error's sd."""
         mean, sd = np.empty((2, len(values), len(self.noise_sd)))
         for part in in_parts(len(values), 100):
             eta, ratio = self._terms_and_error_ratio(self.standardized(values[part]))
-            transformed = self.basis.expand(eta)
+            transformed = self.basis.expand(eta + self._guide_terms(values[part]))
             mean[part] = self.transforms.backward(transformed)
             sd[part] = self.transforms.backward_sd(transformed, self.error_sd * ratio)
         return mean, sd
@@ -195,7 +211,8 @@ class Blend:
         return np.hstack(in_parallel(of, range(len(self.patches)))), ratio
 
     def slopes(self, values: Floats) -> Floats:
-        """d eta / d value, averaged over the rows: (terms, parameters)."""
+        """d eta / d value, averaged over the rows: (terms, parameters). A guide's part is taken at
+        its centre."""
         standard = self.standardized(values)
 
         def of(patch: FittedPatch) -> Floats:
@@ -205,6 +222,8 @@ class Blend:
         found = in_parallel(of, self.patches)
         slopes = np.vstack(found) if len(found) > 1 else found[0]
         slopes /= self.geometry.sd.astype(slopes.dtype)
+        if self.guide:
+            slopes += self.guide.usual_slopes
         return slopes
 
     def along(self, directions: Floats) -> list[Probe]:
@@ -213,7 +232,8 @@ class Blend:
         return in_parallel(lambda patch: patch.probe(standard), self.patches)
 
     def serve(self, realizations: Ints, anchored: bool, along: list[Probe]) -> Linearize:
-        """As `Fit.serve`, for all patches, from parameter values."""
+        """As `Fit.serve`, for all patches, from parameter values. The slopes leave out those of the
+        guide, which are dear."""
 
         def serve_patch(at: int) -> list[tuple[float, Served]]:
             patch = self.patches[at]
@@ -226,7 +246,7 @@ class Blend:
 
         def linearize(rows: Ints, values: Floats) -> tuple[Floats, Floats]:
             standard = self.standardized(values)
-            eta = np.zeros((len(rows), self.basis.terms))
+            eta = np.zeros((len(rows), self.basis.terms)) + self._guide_terms(values)
             jacobian = np.zeros((*eta.shape, len(along[0].features)))
             for patch, kinds, (span, _) in zip(
                 self.patches, served, self.basis.spans(), strict=True
@@ -284,6 +304,7 @@ def train(
     *,
     start: Tuning | None = None,
     sparing: bool = False,
+    guidance: Guidance | None = None,
 ) -> Blend:
     """A `sparing` blend leaves all patches to the kernel, if no other kind earns a share in those
     where the kernel errs most."""
@@ -299,8 +320,10 @@ def train(
     def as_data(transforms: Transforms) -> tuple[Floats, Floats, Floats]:
         outputs = transforms.forward(runs.outputs)
         noise_sd = transforms.forward_sd(known.observed, known.noise_sd)
-        return outputs, noise_sd, outputs[:, weighted] / (noise_sd * coarseness)[weighted]
+        learned = guessed.taken_from(outputs) if guessed else outputs
+        return outputs, noise_sd, learned[:, weighted] / (noise_sd * coarseness)[weighted]
 
+    guessed = None
     data = as_data(Transforms.stated(known.log, known.root, runs.outputs))[2]
     is_whole = ~np.isnan(with_gaps.outputs[:, weighted]).any(axis=0)
     is_whole |= not is_whole.any()
@@ -308,15 +331,24 @@ def train(
     inverse = plain_inverse(geometry, standard, start)
     runs = with_gaps.filled(inverse)
     transforms = choose_transforms(known, runs.outputs, inverse, runs.recent)
+    if guidance:
+        guessed, transforms = guessed_part(guidance, runs, known, transforms, inverse)
+        runs = guessed.filled(with_gaps, transforms, inverse) if guessed else runs
     outputs, noise_sd, data = as_data(transforms)
     runs = replace(runs, outputs=outputs)
     regular = regular_runs(inverse, runs, data)
     del inverse
     chosen = slice(None) if regular.all() else regular  # A slice spares a copy.
     tuning = tune_for_all(geometry, standard[chosen], data[regular], start)
-    found = localize(geometry, standard, runs, regular, noise_sd * coarseness, tuning)
+    found = localize(
+        geometry, standard, runs, regular, noise_sd * coarseness, tuning, guessed=guessed
+    )
 
-    eta = found.basis.project(outputs)
+    eta, guide = (
+        found.basis.project(outputs),
+        guessed.terms(found.basis, centre) if guessed else None,
+    )
+    eta -= guide.of_runs if guide else 0.0
     seen = [
         PatchRuns(
             patch.inputs, eta[:, span], block.sd, runs.realizations, runs.recent, patch.kernel
@@ -327,7 +359,7 @@ def train(
     judged = runs.recent & regular
 
     def fit(numbers: Ints, kinds: tuple[str, ...]) -> dict[int, FittedPatch]:
-        fitted = [KINDS[kind]([seen[n] for n in numbers], len(kinds) == 1, rng) for kind in kinds]
+        fitted = [KINDS[kind]([seen[n] for n in numbers], rng) for kind in kinds]
 
         def blended(at: int) -> FittedPatch:
             fits = {kind: of_kind[at] for kind, of_kind in zip(kinds, fitted, strict=True)}
@@ -352,6 +384,7 @@ def train(
         patches=patches,
         unseen=found.unseen,
         tuning=tuning,
+        guide=guide,
     )
 
 

@@ -163,5 +163,5 @@ class Fit(Protocol):
         that only differences will be used."""
 
 
-Train = Callable[[list[PatchRuns], bool, np.random.Generator], Sequence[Fit]]
-"""From all patches, and whether the kind is the only one in use."""
+Train = Callable[[list[PatchRuns], np.random.Generator], Sequence[Fit]]
+"""From all patches."""

@@ -8,6 +8,7 @@ from ..arrays import Floats, Mask, evenly, in_parts, precision_for
 from ..cores import in_parallel
 from ..prior.expansion import Expansion
 from .features import Features, Geometry
+from .guide.terms import Guessed
 from .kernel.function import Kernel, outlier_nugget
 from .kernel.tuning import Tuning, tune
 from .patches import patched_basis
@@ -22,6 +23,8 @@ _STEPS = 2
 _EVERYWHERE = 0.5
 """The share of the prior variance of the slopes that stays spread over all parameters, so that a
 response that the first fit missed can still be learned."""
+_EVERYWHERE_IF_GUIDED = 0.1
+"""A guide's slopes have no sampling error."""
 _TERMS = 8
 """Leading terms of a patch whose slopes count; later ones are mostly surrogate error."""
 _MOST_HELD_OUT_OF_BASIS, _RUNS_PER_HELD_OUT = 5, 14
@@ -85,8 +88,11 @@ def localize(
     regular: Mask,
     noise_sd: Floats,
     tuning: Tuning,
+    *,
+    guessed: Guessed | None = None,
 ) -> Localization:
-    """Every fourth of the recent realizations is left unseen."""
+    """Every fourth of the recent realizations is left unseen. The patches are localized on what
+    is left of the outputs without their `guessed` part."""
     unseen = np.isin(runs.realizations, np.unique(runs.realizations[runs.recent])[3::4][:30])
     rows = evenly(np.flatnonzero(regular & ~unseen), _MOST_LOCALIZING_RUNS)
     others = np.setdiff1d(np.arange(len(runs)), rows)
@@ -98,19 +104,55 @@ def localize(
         outputs = runs.outputs[rows, part]
         errors[:, part] = inverse @ (outputs - outputs.mean(axis=0)) / inverse.diagonal()[:, None]
     basis = patched_basis(
-        runs.outputs[~held_out_of_basis(unseen)], errors, noise_sd, geometry.width
+        runs.outputs[~held_out_of_basis(unseen)], errors, noise_sd, geometry.width, guessed
     )
     del errors
-    signals = basis.project(runs.outputs)[rows] * basis.sd
+    learned = guessed.taken_from(runs.outputs) if guessed else runs.outputs
+    signals = basis.project(learned)[rows] * basis.sd
+
+    guided = _squared_slopes(guessed, basis, runs, geometry) if guessed else {}
 
     def of_all_runs(span: slice) -> Patch:
-        patch = _localize_patch(*plain, inverse, tuning.kernel, standard, signals[:, span])
+        relevance = guided.get(span.start)
+        patch = _localize_patch(
+            *plain, inverse, tuning.kernel, standard, signals[:, span], relevance=relevance
+        )
         inputs = np.empty((len(runs), geometry.width), standard.dtype)
         inputs[rows], inputs[others] = patch.inputs, patch.features(rest)
         return replace(patch, inputs=inputs)
 
     patches = in_parallel(of_all_runs, [span for span, _ in basis.spans()])
     return Localization(basis, patches, unseen)
+
+
+def _squared_slopes(
+    guessed: Guessed, basis: Expansion, runs: Runs, geometry: Geometry
+) -> dict[int, Floats]:
+    """The guide's, by standardized parameter, for each of its patches by their first term. What a
+    guide misses lies where the outputs are sensitive."""
+    leading = {
+        span.start: np.arange(basis.terms)[span][:_TERMS]
+        for span, block in basis.spans()
+        if guessed.gains.is_used[block.columns[0]]
+    }
+    terms, rows = (
+        guessed.terms(basis, runs.values[runs.recent].mean(axis=0)),
+        np.r_[*leading.values()],
+    )
+    squares = (
+        terms.slopes(terms.centre, np.eye(basis.terms)[rows]) * _evened(basis.sd)[rows, None]
+    ) ** 2
+    squares *= np.where(np.isfinite(geometry.sd), geometry.sd, 0.0) ** 2
+    return {
+        first: squares[np.isin(rows, own)].sum(axis=0) + 1e-30 for first, own in leading.items()
+    }
+
+
+def _evened(sd: Floats) -> Floats:
+    """The sd by which terms count. Weak ones count too, as far as they rise above 3 noise sd: they
+    inform other parameters. A power of 1 would give all the same weight, and 0 would leave it to
+    the strongest."""
+    return sd / (sd + 3) ** 0.7
 
 
 def _localize_patch(
@@ -120,6 +162,8 @@ def _localize_patch(
     kernel: Kernel,
     standard: Floats,
     signals: Floats,
+    *,
+    relevance: Floats | None,
 ) -> Patch:
     """Weights each parameter by the squared slope of the fit so far, and fits again:
 
@@ -127,16 +171,19 @@ def _localize_patch(
 
     A group's relevance is the squared length of its coefficients, over what the kernel expects of
     that length, tr(X' K^-1 X). This is the fixed-point update of relevance determination (MacKay,
-    1992), damped by e.
+    1992), damped by e. Where a guide gives the `relevance`, the fit's slopes are not needed.
     """
     geometry, groups = features.geometry, features.geometry.groups
     owners = np.concatenate([np.full(part.bands.shape[1], part.group) for part in geometry.parts])
     explained = np.sum(inputs * (inverse.astype(inputs.dtype) @ inputs), axis=0)
     expected = np.bincount(owners, explained, groups.max() + 1)
-    # Weak terms count too, as far as they rise above 3 noise sd: they inform other parameters. A
-    # power of 1 would give all the same weight, and 0 would leave it to the strongest.
-    signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 3) ** 0.7
-    for step in range(_STEPS):
+    sd = signals.std(axis=0).clip(1e-300)
+    signals = (signals - signals.mean(axis=0)) * (_evened(sd) / sd)
+    if relevance is not None:
+        spread = _EVERYWHERE_IF_GUIDED + (1 - _EVERYWHERE_IF_GUIDED) * relevance / relevance.mean()
+        features = replace(features, localization=np.sqrt(spread).astype(np.float32))
+        features, inputs = _normalized(features, standard)
+    for step in range(_STEPS if relevance is None else 0):
         if step:
             inverse = kernel.inverse(_gram(inputs))
         coefficients = (inverse @ signals[:, :_TERMS]).T.astype(inputs.dtype) @ inputs
@@ -144,8 +191,8 @@ def _localize_patch(
         by_group = found / expected.clip(1e-300) * expected.sum() / max(found.sum(), 1e-300)
         slopes = _smoothed(geometry, np.sum(features.pull_back(coefficients) ** 2, axis=0))
         mean_slope = np.bincount(groups, slopes) / np.bincount(groups)
-        relevance = slopes / mean_slope.clip(1e-300)[groups] * by_group[groups]
-        localization = np.sqrt(_EVERYWHERE + (1 - _EVERYWHERE) * relevance).astype(np.float32)
+        found_relevance = slopes / mean_slope.clip(1e-300)[groups] * by_group[groups]
+        localization = np.sqrt(_EVERYWHERE + (1 - _EVERYWHERE) * found_relevance).astype(np.float32)
         features, inputs = _normalized(replace(features, localization=localization), standard)
     rows, one = evenly(np.arange(len(inputs)), _MOST_TUNING_RUNS), np.ones(1)
     tuned = tune(_gram(inputs[rows])[None], signals[rows], Tuning(kernel, one), one, 12)

@@ -4,26 +4,30 @@ Outputs that a first fit gets wrong in the same runs, like the heads of one well
 """
 
 import numpy as np
-from scipy.cluster import hierarchy
 
 from ..arrays import Floats, Ints, column_sd
-from ..prior.expansion import Block, Expansion, principal_axes, terms_within
+from ..prior.expansion import Block, Expansion, terms_within
+from .clustering import cluster
 from .features import FEW_PARAMETERS
+from .guide.terms import Guessed
 
 _MOST_DATA_PATCHES, _MOST_DATA_TERMS = 16, 256
 """Of the weighted outputs. More patches gave no less held-out error; the terms bound the work."""
+_MOST_GUIDED_TERMS = 512
+"""With a guide, which gives the slopes of more terms than runs could."""
 _MOST_FORECAST_PATCHES, _MOST_FORECAST_TERMS = 8, 96
 """Of the others, which are only predicted."""
 _MOST_ENTRIES = 50_000_000
 """Of the features of all data patches together: a few hundred MB."""
-_MOST_LINKED = 1000
-"""Outputs that the clustering sees, since it is quadratic."""
 _NEGLIGIBLE_SD = 0.1
 """In units of the noise: a term that varies less than this cannot inform the parameters."""
 
 
-def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats, features: int) -> Expansion:
-    """One block per patch. `noise_sd` is NaN for unweighted outputs, whose patches are apart."""
+def patched_basis(
+    outputs: Floats, errors: Floats, noise_sd: Floats, features: int, guessed: Guessed | None = None
+) -> Expansion:
+    """One block per patch. `noise_sd` is NaN for unweighted outputs, whose patches are apart. So
+    are those of the guided outputs, whose terms also span the guide's own runs of the prior."""
     affordable = max(_MOST_ENTRIES // (features * len(outputs)), 1)
     affordable = affordable if features > FEW_PARAMETERS else 1
     mean, spread = outputs.mean(axis=0), column_sd(outputs)
@@ -32,15 +36,24 @@ def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats, features: i
     scale = np.where(weighted, noise_sd, np.where(varying, spread, 1.0))
 
     def blocks(columns: Ints, patches: int) -> list[Block]:
+        guided = columns[is_guided[columns]]
+        own = -(-patches * len(guided) // max(len(columns), 1))
         return [
             Block.from_anomalies(patch, (outputs[:, patch] - mean[patch]) / scale[patch])
-            for patch in _cluster(columns, errors, patches)
+            for patch in cluster(columns[~is_guided[columns]], errors, max(patches - own, 1))
+        ] + [
+            Block.from_anomalies(
+                patch, np.vstack([outputs[:, patch] - mean[patch], drawn[:, patch]]) / scale[patch]
+            )
+            for patch in cluster(guided, drawn, own)
         ]
 
+    is_guided, drawn = (guessed.gains.is_used, guessed.drawn) if guessed else (scale < 0, errors)
+    most_terms = _MOST_GUIDED_TERMS if guessed else _MOST_DATA_TERMS
     patches = min(_MOST_DATA_PATCHES, affordable)
     while True:
         data = blocks(np.flatnonzero(weighted & varying), patches)
-        floor = max(_sd_of_rank(data, _MOST_DATA_TERMS), _NEGLIGIBLE_SD)
+        floor = max(_sd_of_rank(data, most_terms), _NEGLIGIBLE_SD)
         # Patches repeat terms that they share. Where that crowds out a signal, use fewer.
         if floor < 1 or patches == 1:
             break
@@ -58,20 +71,3 @@ def patched_basis(outputs: Floats, errors: Floats, noise_sd: Floats, features: i
 def _sd_of_rank(blocks: list[Block], rank: int) -> float:
     sizes = sorted((float(sd) for block in blocks for sd in block.sd), reverse=True)
     return sizes[rank] if rank < len(sizes) else 0.0
-
-
-def _cluster(columns: Ints, errors: Floats, patches: int) -> list[Ints]:
-    if len(columns) < 2:
-        return [columns] if len(columns) else []
-    points = errors[:, columns].T
-    points /= np.linalg.norm(points, axis=1, keepdims=True).clip(1e-300)
-    axes = principal_axes(points)[1][:64]
-    points = points @ axes.T
-    # Linkage is quadratic, so it sees a sample; the rest join the nearest centre.
-    sample = points[:: -(-len(points) // _MOST_LINKED)]
-    if sample.size == 0:
-        return [columns]
-    labels = hierarchy.fcluster(hierarchy.linkage(sample, "ward"), patches, "maxclust")
-    centres = np.array([sample[labels == label].mean(axis=0) for label in np.unique(labels)])
-    nearest = np.argmin((centres**2).sum(axis=1) - 2 * points @ centres.T, axis=1)
-    return [columns[nearest == label] for label in np.unique(nearest)]

@@ -69,6 +69,14 @@ class Sizes:
         joins those that are `standing` unless it can have one."""
         if not outlook.can_correct:
             return replace(self, run=max(self.run, min(self.delivered, resources.total // 4)))
+        if outlook.is_guided and self.batch and not resources.realizations:
+            # Training needs fewer runs, which leaves enough for a spread.
+            run = max(self.run, min(_FEWEST, resources.total // 3))
+            # Each takes seconds to fit, so none is added that cannot be run.
+            most = max(run, standing, resources.available * outlook.has_learned)
+            self = replace(
+                self, run=run, delivered=min(self.delivered, most + standing * outlook.may_end)
+            )
         if standing >= self.run / 2 and resources.available < 2 * self.run:
             return replace(self, run=min(standing, self.run))
         return self
@@ -91,6 +99,8 @@ class Outlook:
     """Prior runs alone say little of the surrogate's error at the posterior."""
     is_correcting: bool = False
     """Whether the passes of corrections have begun."""
+    is_guided: bool = False
+    """Whether a guide gives the slopes of most data. Corrections then keep the spread."""
 
     @property
     def has_learned(self) -> bool:
@@ -143,11 +153,12 @@ def _passes(run: int, left: int, known: int, outlook: Outlook) -> float:
         # Half a pass is kept for the samples that the real model refuses.
         return 1.5 if left > 2 * run else 1.0
     total, most = known + left, max(left // run, 1)
-    tolerated = NEGLIGIBLE_MISFIT / 3 if total >= _BUDGET_PARTS * run else PASS_GAIN**2
+    keeps_spread = outlook.is_guided or total >= _BUDGET_PARTS * run
+    tolerated = NEGLIGIBLE_MISFIT / 3 if keeps_spread else PASS_GAIN**2
     needs_correction = bool(outlook.excess_after(1) > tolerated)
     passes = np.arange(min(1 + needs_correction, most), most + 1)
     misfit = np.log1p(outlook.excess_after(passes) / NEGLIGIBLE_MISFIT) / 2
-    worth = max(_RUNS_WORTH, total + outlook.informed) * np.sqrt(
+    worth = max(_RUNS_WORTH * (not outlook.is_guided), total + outlook.informed) * np.sqrt(
         max(1 - outlook.unexplained, _LEAST_EXPLAINED)
     )
     return float(passes[np.argmin(misfit + worth / np.maximum(total - passes * run, known))])

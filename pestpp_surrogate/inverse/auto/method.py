@@ -22,6 +22,7 @@ from . import exact
 from .acceptance import judge_exploration, judge_pass
 from .budget import MORE_TO_LEARN, NEGLIGIBLE_MISFIT, Outlook, Sizes, first_plan, plan_runs
 from .losses import are_outliers, plain_misfit
+from .occam import occam_shift
 from .outlook import outlook_of
 from .passes import kept_out, minimized
 from .roster import Choice, last_explored
@@ -58,6 +59,7 @@ class Auto:
         problem, history, is_exact = now.problem, now.history, exact.applies(now.problem)
         missing = _missing_data(problem, history)
         stepper = self.prepare(problem, _training_runs(problem, history), now.last, rng, missing)
+        now = replace(now, problem=stepper.problem)
         outlook = outlook_of(now, stepper, can_correct=not is_exact)
         standing = len(now.state.positions) and len(now.state.positions) + len(last_explored(now))
         sizes = Sizes.of(now.resources).for_pass(standing, now.resources, outlook)
@@ -84,19 +86,41 @@ class Auto:
         if error.covariance is not None:
             known = replace(known, allowed_misfit=np.sqrt(error.covariance.variance))
         surrogate = train(
-            problem.geometry, runs, known, self.kinds, rng, start=tuning, sparing=True
+            problem.geometry,
+            runs,
+            known,
+            self.kinds,
+            rng,
+            start=tuning,
+            sparing=True,
+            guidance=problem.guidance and problem.guidance.take(data.weighted),
         )
         log.info("Trained on %d runs.", len(surrogate.runs))
-        linear = linearize(problem.prior, surrogate, surrogate.weighted)
         is_stale = len(runs) >= MORE_TO_LEARN * error.runs or error.sizes is None
-        if is_stale or not np.array_equal(missing.absent, error.absent):
+        is_stale |= not np.array_equal(missing.absent, error.absent)
+        is_newly_guided = bool(surrogate.guide) and (last is None or last.guide_centre is None)
+        if last and surrogate.guide:
+            surrogate = surrogate.guided_at(last.guide_centre)
+            problem = problem.drawn(occam_shift=last.occam_shift)
+        # A guide's best fit, the model's error and the Occam shift depend on each other.
+        for _ in range(2 if is_newly_guided else is_stale):
+            if surrogate.guide:
+                surrogate = _guided_at_best_fit(Stepper(problem, surrogate, error, None, rng))
+            linear = linearize(problem.prior, surrogate, surrogate.weighted)
             error = replace(missing, sizes=error.sizes, runs=len(runs))
             error = learn_model_error(data, linear, error) if self.learns_error else error
+            if surrogate.guide:
+                shift = occam_shift(Stepper(problem, surrogate, error, None, rng))
+                problem = problem.drawn(occam_shift=shift)
+        if not (is_newly_guided or is_stale):
+            linear = linearize(problem.prior, surrogate, surrogate.weighted)
         error = replace(error, met_if_missing=missing.met_if_missing)
         return Stepper(problem, surrogate, error, Limits.of(problem, linear, error), rng)
 
     def judge(self, problem: Problem, state: State, made: Round, outcome: Outcome) -> Decision:
-        problem = replace(problem, is_centred=made.proposal.is_centred)
+        problem = replace(
+            problem, is_centred=made.proposal.is_centred, occam_shift=made.proposal.occam_shift
+        )
         is_exact, state = exact.applies(problem), with_trust_ratio(problem, state, made, outcome)
         if made.kind == EXPLORE:
             # Samples of an older surrogate cannot be corrected, only drawn anew.
@@ -139,9 +163,14 @@ class Auto:
         return None
 
 
+def _guided_at_best_fit(stepper: Stepper) -> Blend:
+    best = stepper.first_steps(stepper.error.plain_draw(stepper.problem)).latent
+    return stepper.surrogate.guided_at(stepper.problem.prior.values(best)[0])
+
+
 def _given_failures(problem: Problem, history: History) -> Problem:
     """Centring the draws that are left would push them back to where the others failed."""
-    return problem.centred(False) if len(history.failed) > 1 else problem
+    return problem.drawn(is_centred=False) if len(history.failed) > 1 else problem
 
 
 def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:
@@ -169,6 +198,8 @@ def _proposal(stepper: Stepper, choice: Choice, outlook: Outlook) -> Proposal:
         is_centred=problem.is_centred,
         redrawn=choice.redrawn,
         has_learned=outlook.may_end,
+        occam_shift=problem.occam_shift,
+        guide_centre=surrogate.guide.centre if surrogate.guide else None,
     )
 
 

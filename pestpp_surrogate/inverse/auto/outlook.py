@@ -51,6 +51,7 @@ def outlook_of(now: Situation, stepper: Stepper, *, can_correct: bool) -> Outloo
         can_correct=can_correct,
         has_explored=has_explored,
         is_correcting=has_begun and can_correct,
+        is_guided=surrogate.guide is not None and surrogate.guide.gains.is_used.mean() > 0.5,
     )
 
 

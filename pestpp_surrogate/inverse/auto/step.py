@@ -83,7 +83,7 @@ class Stepper:
         """Each realization minimizes its loss from its prior draw. The surrogate's held-out error
         covariance E, times the damping, is added to the noise, and a draw of it to the data, so
         that the step goes no further than the surrogate can be trusted. The search starts from the
-        latent vector `warm_start`, if there is one."""
+        latent vector `warm_start`, if there is one, or else from where a guide is linearized."""
         problem, surrogate, basis = self.problem, self.surrogate, self.surrogate.basis
         # Less than E was measured would narrow the spread.
         error, plain = max(self.damping, 1.0) * surrogate.error_covariance, self.terms(draws)
@@ -98,8 +98,12 @@ class Stepper:
         axes = informed_axes(problem, surrogate, draws.anchors, data, others)
         space = Subspace.of(problem, surrogate, draws, draws.anchors, axes, anchored=False)
         origin = (draws.anchors @ axes.T).astype(float)
+        if warm_start is None and surrogate.guide:
+            warm_start = problem.prior.latent(surrogate.guide.centre[None])
         first = None if warm_start is None else warm_start @ axes.T - origin
-        problem_loss = Loss(space.model, data.joined(direct_terms), 0 * origin)
+        problem_loss = Loss(
+            space.model, data.joined(direct_terms), 0 * origin, own_slopes=space.own_slopes(data)
+        )
         problem_loss = within(self.edges, problem_loss, draws.realizations, draws.anchors, axes)
         found = minimize(problem_loss, first, origin)
         if (held := self._held_at_the_prior(space, problem_loss, found, data)) is not None:
@@ -160,7 +164,14 @@ class Stepper:
         data = likelihood.shifted(-shift).reduce(basis, surrogate.weighted)
         some = np.array([runs[row].values for row in evenly(np.arange(len(runs)), _PROBES)])
         step_error = surrogate.step_error(some, space.along, data.matrix.T @ data.matrix)
-        loss = Loss(space.model, data.joined(direct_terms), pull, step_error, damping)
+        loss = Loss(
+            space.model,
+            data.joined(direct_terms),
+            pull,
+            step_error,
+            damping,
+            space.own_slopes(data),
+        )
         loss = within(self.edges, loss, draws.realizations, start, axes)
         found = minimize(loss, None, start @ axes.T)
 
@@ -197,13 +208,14 @@ class Stepper:
 def _with_spread_kept(loss: Loss, found: Minima, origin: Floats, penalty: Floats) -> Minima:
     """Minimizes again, with the `penalty` on each move's difference from the mean move. So the
     ensemble still travels as a whole, as it must where the data lie far out in the prior."""
-    shared = found.moves.mean(axis=0)
+    shared, own = found.moves.mean(axis=0), loss.own_slopes
     about_the_mean = Loss(
         lambda rows, moves: loss.model(rows, moves + shared),
         loss.terms,
         loss.pull - shared,
         penalty,
         np.ones(len(origin)),
+        own and (lambda row, move: own(row, move + shared)),
     )
     again = minimize(about_the_mean, found.moves - shared, origin + shared)
     return replace(again, moves=again.moves + shared)

@@ -59,5 +59,5 @@ class KernelFit:
         return linearize
 
 
-def fit_kernels(patches: list[PatchRuns], alone: bool, rng: np.random.Generator) -> list[KernelFit]:
+def fit_kernels(patches: list[PatchRuns], rng: np.random.Generator) -> list[KernelFit]:
     return [KernelFit(runs) for runs in patches]

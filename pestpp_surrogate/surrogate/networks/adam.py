@@ -56,6 +56,20 @@ def train(
     return Networks(*(np.concatenate(layers) for layers in zip(*trained, strict=True)))
 
 
+def fine_tuned(
+    networks: Networks,
+    inputs: Floats,
+    targets: Floats,
+    loss: TrainingLoss,
+    rng: np.random.Generator,
+) -> Networks:
+    """With the last layer solved again for these runs. Its anchor is centred on the present one."""
+    _, anchors, perturbed = _first_layers(inputs, targets, loss, networks.second.shape[2], rng)
+    anchors[2] += networks.last
+    last = _solve_last_layer(networks.layers, _Members(inputs, perturbed, anchors, loss))
+    return Networks(networks.first, networks.second, last)
+
+
 def _affine(x: Tensor, layer: Tensor) -> Tensor:
     return tf.matmul(x, layer[:, :-1]) + layer[:, -1:]
 

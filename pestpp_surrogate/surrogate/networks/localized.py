@@ -3,12 +3,13 @@
     eta(x) = W x + V h(P x) + b
 
 P takes the leading principal components of the features x, and h is two SiLU layers, trained by
-Adam on the randomized loss (layers.py). The last layer, (W, V, b), is then solved exactly over all
+Adam on the plain loss (layers.py). The last layer, (W, V, b), is then solved exactly over all
 features, as a regression with the kernel
 
     k(x, x') = x . x'  +  gain * h(P x) . h(P x')  +  constant.
 
-The runs are split into folds by realization, and a fold's runs never train its own h.
+The runs are split into folds by realization, and a fold's runs never train its own h. Each
+realization gets its fold's h, and a last layer that has not seen its runs.
 """
 
 from dataclasses import dataclass, replace
@@ -47,9 +48,6 @@ class NetworkFit:
     """One for each fold."""
     gain: float
     nugget: float
-    seed: int | None = None
-    """If there is one, each realization gets a member of its own, as in rI-KL-DNN. Otherwise it
-    gets its fold's h, with a last layer of its own."""
 
     @cached_property
     def _inputs(self) -> Floats:
@@ -92,17 +90,9 @@ class NetworkFit:
         return self.runs.combined(by_run)
 
     def serve(self, realizations: Ints, anchored: bool, directions: Probe) -> Served:
-        runs, folds = self.runs, realizations % FOLDS
-        if self.seed is None:
-            networks, hidden = self.networks.take(folds), self._hidden[folds]
-            fits = (self._folds[fold] for fold in folds)
-        else:
-            rng = np.random.default_rng([self.seed, *realizations])
-            networks = _train(
-                runs, self._inputs, runs.realizations != realizations[:, None], True, rng
-            )
-            hidden = networks.hidden(self._inputs)
-            fits = (self._last_layer(own) for own in hidden)
+        folds = realizations % FOLDS
+        networks, hidden = self.networks.take(folds), self._hidden[folds]
+        fits = (self._folds[fold] for fold in folds)
         pairs = zip(fits, realizations, strict=True)
         coefficients = np.array([fit.without(number, anchored).T for fit, number in pairs])
         weights = self.gain * coefficients @ hidden
@@ -137,9 +127,7 @@ class NetworkFit:
         return float(np.mean(np.linalg.norm(errors[judged] * runs.sd, axis=1)))
 
 
-def fit_networks(
-    patches: list[PatchRuns], alone: bool, rng: np.random.Generator
-) -> list[NetworkFit]:
+def fit_networks(patches: list[PatchRuns], rng: np.random.Generator) -> list[NetworkFit]:
     def fit(task: tuple[PatchRuns, int]) -> NetworkFit:
         runs, seed = task
         variance, vectors = np.linalg.eigh(runs.gram)
@@ -151,8 +139,8 @@ def fit_networks(
         kept = kept[: len(mixing)]
         mixing[: len(kept)] = (vectors[:, kept] / np.sqrt(variance[kept])).T
         rows = runs.realizations % FOLDS != np.arange(FOLDS)[:, None]
-        networks = _train(runs, runs.gram @ mixing.T, rows, False, np.random.default_rng(seed))
-        first = NetworkFit(runs, mixing, networks, 1.0, 1.0, seed if alone else None)
+        networks = _train(runs, runs.gram @ mixing.T, rows, np.random.default_rng(seed))
+        first = NetworkFit(runs, mixing, networks, 1.0, 1.0)
         trials = (replace(first, gain=gain, nugget=nugget) for gain, nugget in _LAST_LAYERS)
         return min(trials, key=NetworkFit.trial_error)
 
@@ -161,18 +149,20 @@ def fit_networks(
     )
 
 
-def _train(
-    runs: PatchRuns, inputs: Floats, rows: Mask, randomized: bool, rng: np.random.Generator
-) -> Networks:
+def _train(runs: PatchRuns, inputs: Floats, rows: Mask, rng: np.random.Generator) -> Networks:
     from . import adam
 
     rows = rows & (runs.extra_nugget == 0)
-    variance = _ERROR_SHARE * np.mean(runs.held_out**2, axis=0).clip(1e-8)
+    # What a guide leaves of the terms is far smaller than they are.
+    size = min(runs.eta.std(axis=0).max(), 1.0) or 1.0
+    variance = _ERROR_SHARE * np.mean((runs.held_out / size) ** 2, axis=0).clip(1e-8)
     loss = TrainingLoss(
         rows=rows | ~rows.any(axis=1, keepdims=True),
         error_variance=np.tile(variance, (len(rows), 1)),
         weight_variance=np.full(len(rows), _WEIGHT_VARIANCE),
-        randomized=np.full(len(rows), randomized),
+        randomized=np.zeros(len(rows), bool),
     )
     steps = int(np.clip(_STEPS_PER_RUN * len(inputs), _FEWEST_STEPS, _MOST_STEPS))
-    return adam.train(inputs, runs.eta, loss, width=WIDTH, steps=steps, rng=rng, polish=False)
+    return adam.train(
+        inputs, runs.eta / size, loss, width=WIDTH, steps=steps, rng=rng, polish=False
+    )

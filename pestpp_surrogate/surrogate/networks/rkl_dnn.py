@@ -21,6 +21,8 @@ _NEARLY_EXACT_VARIANCES = (1e-10, 1e-7)
 """Tried as well if the least of those wins, as it does for a linear model."""
 _WEIGHT_VARIANCES = (0.3, 2.0)
 """The values of sigma_theta^2 that are tried: a nearly linear network, and a flexible one."""
+_TUNING_VARIANCES = (1e-6, 1e-4, 1e-2, 0.3)
+"""The same, about weights that were trained on a guide."""
 _TRIAL_MEMBERS = 5
 """For each pair of variances: the fewest that give a usable sd."""
 
@@ -65,6 +67,7 @@ def fit_paper(
     randomized: bool,
     settings: PaperChoices,
     rng: np.random.Generator,
+    held_out: Mask | None = None,
 ) -> PaperSurrogate:
     """Trains `members` networks beside theta*. `noise_sd` is NaN for unweighted outputs."""
     from . import adam
@@ -79,6 +82,8 @@ def fit_paper(
     width = settings.width or (64 if len(runs) < 1000 else 128)
     steps = settings.steps or int(np.clip(len(runs), 500, 4000))
 
+    held_out = runs_to_hold_out(len(runs), rng) if held_out is None else held_out
+
     def train(rows: Mask, variances: Floats, drawn: Mask, steps: int) -> Networks:
         loss = TrainingLoss(
             np.tile(rows, (len(drawn), 1)),
@@ -87,8 +92,6 @@ def fit_paper(
             drawn,
         )
         return adam.train(xi, eta, loss, width=width, steps=steps, rng=rng)
-
-    held_out = rng.permutation(len(runs)) < np.clip(len(runs) // 5, 1, 300)
 
     def validate(error_variances: tuple[float, ...]) -> dict[tuple[float, float], Validation]:
         weight_variances = (
@@ -106,14 +109,52 @@ def fit_paper(
     # The two variances maximize the log predictive probability of held-out runs (eq. 17).
     scored = np.isfinite(noise_sd)
     found = validate((settings.error_variance,) if settings.error_variance else _ERROR_VARIANCES)
-    best = max(found, key=lambda pair: _log_probability(found[pair], scored))
+    best = max(found, key=lambda pair: log_probability(found[pair], scored))
     if best[0] == _ERROR_VARIANCES[0] and not settings.error_variance:
         found |= validate(_NEARLY_EXACT_VARIANCES)
-        best = max(found, key=lambda pair: _log_probability(found[pair], scored))
+        best = max(found, key=lambda pair: log_probability(found[pair], scored))
 
     drawn = (np.arange(members + 1) > 0) & randomized
     networks = train(np.ones(len(runs), bool), np.tile(best, (len(drawn), 1)), drawn, steps)
     return PaperSurrogate(inputs, basis, networks, found[best], *best)
+
+
+def runs_to_hold_out(count: int, rng: np.random.Generator) -> Mask:
+    return rng.permutation(count) < np.clip(count // 5, 1, 300)
+
+
+def fine_tuned(
+    trained: PaperSurrogate,
+    latent: Floats,
+    outputs: Floats,
+    held_out: Mask,
+    scored: Mask,
+    *,
+    randomized: bool,
+    rng: np.random.Generator,
+) -> PaperSurrogate:
+    """Networks that were trained on a guide's runs, with their last layer fitted to real ones. The
+    `held_out` runs choose how far it may move, by the `scored` outputs."""
+    from . import adam
+
+    xi, basis = trained.inputs(latent), trained.basis
+    eta = basis.project(outputs)
+
+    def tuned(networks: Networks, rows: Mask, pair: tuple[float, float], drawn: Mask) -> Networks:
+        count = len(networks)
+        variances = np.full((count, eta.shape[1]), pair[0]), np.full(count, pair[1])
+        loss = TrainingLoss(np.tile(rows, (count, 1)), *variances, drawn)
+        return adam.fine_tuned(networks, xi, eta, loss, rng)
+
+    found, few = {}, trained.networks.take(slice(1, 1 + 2 * _TRIAL_MEMBERS))
+    for pair in itertools.product(_ERROR_VARIANCES, _TUNING_VARIANCES):
+        tried = tuned(few, ~held_out, pair, np.ones(len(few), bool))
+        mean, sd = _moments(tried, xi[held_out], basis)
+        found[pair] = Validation(outputs[held_out] - mean, sd)
+    best = max(found, key=lambda pair: log_probability(found[pair], scored))
+    drawn = (np.arange(len(trained.networks)) > 0) & randomized
+    networks = tuned(trained.networks, np.ones(len(xi), bool), best, drawn)
+    return PaperSurrogate(trained.inputs, basis, networks, found[best], *best)
 
 
 def _output_basis(outputs: Floats, noise_sd: Floats, settings: PaperChoices) -> Expansion:
@@ -146,7 +187,7 @@ def _moments(networks: Networks, xi: Floats, basis: Expansion) -> tuple[Floats, 
     return basis.expand(centre), np.sqrt(squares / max(len(eta) - 1, 1))
 
 
-def _log_probability(found: Validation, columns: Mask) -> float:
+def log_probability(found: Validation, columns: Mask) -> float:
     varying = columns & (found.sd > 0).all(axis=0)
     errors, sd = found.errors[:, varying], found.sd[:, varying]
     return float(-np.sum(errors**2 / (2 * sd**2) + np.log(sd)))
