@@ -68,12 +68,24 @@ class Twin:
         if self.smoother_iterations:
             self._write_smoother_runs(folder)
             settings = {"reuse": True} | settings
+        if kind := settings.get("jacobian"):
+            settings = settings | {"jacobian": self._write_jacobian(folder, kind)}
         names, outputs = pd.Index(self.parameters), self.outputs
 
         def model(values: pd.Series) -> dict[str, float]:
             return dict(zip(outputs, self.simulate(values.loc[names].to_numpy()), strict=True))
 
         return pestpp_surrogate.run(pst, prior, model, path=folder / "case.pst", **settings)
+
+    def _write_jacobian(self, folder: Path, kind: str) -> str:
+        """By finite differences at the prior's mean. A `wrong` one has its columns shuffled."""
+        start, step = 0 * self.truth, 1e-3
+        moved = np.array([self.simulate(row) for row in step * np.eye(len(start))])
+        slopes = (moved - self.simulate(start)).T / step
+        if kind == "wrong":
+            slopes = np.random.default_rng(0).permutation(slopes, axis=1)
+        pyemu.Jco(slopes, self.outputs, self.parameters).to_coo(str(folder / "slopes.jcb"))
+        return "slopes.jcb"
 
     def _write_smoother_runs(self, folder: Path) -> None:
         """Of ES-MDA (Emerick and Reynolds, 2013) on 25 realizations, as pestpp-ies names them."""

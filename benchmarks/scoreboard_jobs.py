@@ -3,9 +3,11 @@
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import quick_problems
@@ -89,12 +91,23 @@ def checksum(job: Job) -> float:
     return float(np.sum(table["obsval"].abs() * table["weight"]))
 
 
+def _networks(are_trained: bool) -> AbstractContextManager[object]:
+    """Untrained ones keep the random weights that their hidden layers start with."""
+    if are_trained:
+        return nullcontext()
+    return mock.patch(
+        "pestpp_surrogate.surrogate.networks.adam._descend", lambda layers, *_: layers
+    )
+
+
 def measure(job: Job, settings: dict[str, Any]) -> dict[str, Any]:
-    """Only the public interface is used, so that any release can be measured."""
+    """Only the public interface is used, so that any release can be measured. Two settings are the
+    scoreboard's own: `trained=false`, and a `jacobian` that is `exact` or `wrong`."""
     kind = KINDS[job.kind]
     problem = kind.make(job.truth)
     facts = {**vars(job), "checksum": checksum(job), "can fit": problem.can_fit}
-    with tempfile.TemporaryDirectory() as folder:
+    settings = dict(settings)
+    with tempfile.TemporaryDirectory() as folder, _networks(settings.pop("trained", True)):
         start = time.process_time()
         try:
             result = problem.run(Path(folder), budget=job.budget, **(kind.settings | settings))
