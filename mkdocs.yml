@@ -19,6 +19,7 @@ nav:
   - Use:
       - your-set-up.md
       - settings.md
+      - guide.md
       - updating.md
       - model-runs.md
       - clusters.md
