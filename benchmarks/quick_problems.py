@@ -68,8 +68,8 @@ class Twin:
         if self.smoother_iterations:
             self._write_smoother_runs(folder)
             settings = {"reuse": True} | settings
-        if kind := settings.get("jacobian"):
-            settings = settings | {"jacobian": self._write_jacobian(folder, kind)}
+        if (kind := settings.get("jacobian")) in ("exact", "wrong"):
+            settings = settings | {"jacobian": self.write_jacobian(folder, kind)}
         names, outputs = pd.Index(self.parameters), self.outputs
 
         def model(values: pd.Series) -> dict[str, float]:
@@ -77,7 +77,7 @@ class Twin:
 
         return pestpp_surrogate.run(pst, prior, model, path=folder / "case.pst", **settings)
 
-    def _write_jacobian(self, folder: Path, kind: str) -> str:
+    def write_jacobian(self, folder: Path, kind: str) -> str:
         """By finite differences at the prior's mean. A `wrong` one has its columns shuffled."""
         start, step = 0 * self.truth, 1e-3
         moved = np.array([self.simulate(row) for row in step * np.eye(len(start))])

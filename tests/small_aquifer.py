@@ -28,7 +28,7 @@ SINGLES = {  # Each value is found in the files that FloPy writes, and becomes a
 WELLS = [(0, 1, 1), (0, 3, 5), (0, 6, 2), (1, 2, 3), (1, 5, 5)]
 
 
-def write_model(folder, grid="dis", size=SIZE, datum=0.0, stream=False):
+def write_model(folder, grid="dis", size=SIZE, datum=0.0, stream=False, arrays=False):
     sim = flopy.mf6.MFSimulation(sim_ws=folder, verbosity_level=0)
     flopy.mf6.ModflowTdis(sim, nper=len(PERIODS), perioddata=PERIODS)
     flopy.mf6.ModflowIms(sim, complexity="complex", outer_dvclose=1e-6, inner_dvclose=1e-7)
@@ -82,20 +82,23 @@ def write_model(folder, grid="dis", size=SIZE, datum=0.0, stream=False):
         transient={1: True},
     )
     every = [cell(0, row, column, False) for row in range(size) for column in range(size)]
-    flopy.mf6.ModflowGwfrch(
-        model,
-        auxiliary="wet",
-        auxmultname="wet",
-        stress_period_data={
-            period: [(at, rate, SINGLES["rain"]) for at in every]
-            for period, rate in ((0, 1e-3), (2, 3e-4))
-        },
-    )
-    flopy.mf6.ModflowGwfevt(
-        model,
-        nseg=1,
-        stress_period_data=[(at, top - 8, SINGLES["evaporation"], 4.0) for at in every],
-    )
+    if arrays:
+        add_arrays(model, top)
+    else:
+        flopy.mf6.ModflowGwfrch(
+            model,
+            auxiliary="wet",
+            auxmultname="wet",
+            stress_period_data={
+                period: [(at, rate, SINGLES["rain"]) for at in every]
+                for period, rate in ((0, 1e-3), (2, 3e-4))
+            },
+        )
+        flopy.mf6.ModflowGwfevt(
+            model,
+            nseg=1,
+            stress_period_data=[(at, top - 8, SINGLES["evaporation"], 4.0) for at in every],
+        )
     wells = flopy.mf6.ModflowGwfwel(
         model, stress_period_data={1: [(cell(1, 4, 4), "rates")], 3: []}
     )
@@ -163,6 +166,16 @@ def write_model(folder, grid="dis", size=SIZE, datum=0.0, stream=False):
     flopy.mf6.ModflowUtlobs(model, digits=10, continuous={"heads.csv": heads})
     sim.write_simulation()
     return model
+
+
+def add_arrays(model, top):
+    """Recharge and evaporation as arrays, anisotropy, and inactive cells in the upper layer."""
+    layer, domain = np.zeros((SIZE, SIZE), int), np.ones((2, SIZE, SIZE), int)
+    layer[:4], domain[0, 5, 3:5] = 1, 0
+    model.dis.idomain, model.npf.k22, model.npf.k22overk = domain, 0.3, True
+    rain = {"data": np.full((SIZE, SIZE), 1e-3), "factor": SINGLES["rain"]}
+    flopy.mf6.ModflowGwfrcha(model, irch={0: layer}, recharge={0: rain, 2: 3e-4})
+    flopy.mf6.ModflowGwfevta(model, surface=top - 8, rate=SINGLES["evaporation"], depth=4.0)
 
 
 def write_case(folder, script=None, **model):

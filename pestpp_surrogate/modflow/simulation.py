@@ -88,7 +88,10 @@ def loaded(named: dict[str, Path], files: CodedFiles) -> Iterator[Simulation]:
     """FloPy reads external files only when they are needed, so the copy stays until the end."""
     import flopy
 
-    with tempfile.TemporaryDirectory() as temporary, warnings.catch_warnings():
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as temporary,
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         folder = Path(temporary, *["model"] * _DEPTH)
         for name, path in named.items():
@@ -96,7 +99,7 @@ def loaded(named: dict[str, Path], files: CodedFiles) -> Iterator[Simulation]:
             if copy.is_relative_to(temporary):
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 if text := files.texts.get(key_of(path)):
-                    copy.write_text(_in_pairs(text), errors="replace")
+                    copy.write_text(_in_pairs(text), errors="replace", newline="")
                 else:
                     shutil.copyfile(path, copy)
         simulation = flopy.mf6.MFSimulation.load(

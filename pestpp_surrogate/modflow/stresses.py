@@ -88,11 +88,9 @@ class Stresses:
             }
             latest |= changed
             if changed and set(names[:-1]) <= latest.keys():
-                # FloPy counts these layers from zero. Water goes on down to the first active cell.
+                # FloPy counts these layers from zero.
                 layer = latest[names[-1]].reference.astype(int) if names[-1] in latest else 0
-                is_open = mesh.is_active.reshape(-1, count).copy()
-                is_open &= np.arange(len(is_open))[:, None] >= layer
-                nodes = is_open.argmax(axis=0) * count + np.arange(count)
+                nodes = layer * count + np.arange(count)
                 yield period, self._entries(package, nodes, [""] * count, latest.__getitem__)
 
     def _entries(self, package: Any, nodes: Ints, names: list[str], column: _Column) -> Boundaries:

@@ -332,7 +332,7 @@ def train(
     runs = with_gaps.filled(inverse)
     transforms = choose_transforms(known, runs.outputs, inverse, runs.recent)
     if guidance:
-        guessed, transforms = guessed_part(guidance, runs, known, transforms, inverse)
+        guessed, transforms = guessed_part(guidance, with_gaps, known, transforms, inverse)
         runs = guessed.filled(with_gaps, transforms, inverse) if guessed else runs
     outputs, noise_sd, data = as_data(transforms)
     runs = replace(runs, outputs=outputs)

@@ -1,5 +1,7 @@
 """Whole jobs with a guide."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyemu
@@ -65,6 +67,23 @@ def test_a_jacobian_gives_the_exact_posterior_from_fewer_runs_than_data(tmp_path
         frame(posterior.parameters)[twin.parameters].to_numpy() @ matrix[:40].T - moved.to_numpy()
     )
     assert misses.std() < 0.7
+
+
+@pytest.mark.slow
+def test_an_output_that_some_runs_lack_is_guided_too(tmp_path, linear):
+    twin, matrix = linear
+
+    def simulate(values):
+        outputs = matrix @ values
+        return np.where(outputs < np.r_[twin.observations["obsval"] - 8, -99, -99], -999.0, outputs)
+
+    result = replace(twin, simulate=simulate).run(
+        tmp_path, budget=50, surrogate="kernel", jacobian=twin.write_jacobian(tmp_path, "exact")
+    )
+    assert "used for 40 of the 40 data" in " ".join(
+        (tmp_path / "case_kldnn.rec").read_text().split()
+    )
+    assert twin.score(result)["phi"] < 1.5
 
 
 @pytest.mark.slow

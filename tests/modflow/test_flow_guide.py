@@ -32,7 +32,9 @@ def missed_share(outputs, guessed):
 
 
 @pytest.mark.parametrize(
-    "model", [{}, {"grid": "disv", "datum": -1000.0}, {"grid": "disu"}, {"stream": True}], ids=str
+    "model",
+    [{}, {"grid": "disv", "datum": -1000.0}, {"grid": "disu"}, {"stream": True}, {"arrays": True}],
+    ids=str,
 )
 def test_heads_and_flows_are_those_of_modflow(tmp_path, model):
     case, guide, _, outputs, guessed = guided(write_case(tmp_path, **model))

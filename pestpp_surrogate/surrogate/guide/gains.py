@@ -41,22 +41,28 @@ def fit_gains(
 ) -> tuple[Gains, Transforms]:
     """`guessed` is (runs, `known` outputs). A linear guide may follow the transformed outputs best,
     and a flow model the plain ones, so both are tried."""
-    columns, guessed = np.flatnonzero(known), guessed - guessed.mean(axis=0)
-    bent, outputs = transforms.take(columns), runs.outputs[:, columns]
+    columns = np.flatnonzero(known)
+    bent, gaps = transforms.take(columns), np.isnan(runs.outputs[:, columns])
+    # A gap that the kernel fills, in both alike, has no part in the fit.
+    outputs, guessed = (
+        replace(runs, outputs=own).without(gaps).filled(inverse).outputs
+        for own in (runs.outputs[:, columns], guessed)
+    )
+    guessed = guessed - guessed.mean(axis=0)
     plain = replace(bent, width=np.nan * bent.width)
     without = _held_out(0 * guessed, outputs, bent, inverse)[1]
     gains, errors = zip(
         *(_held_out(guessed, outputs, t, inverse) for t in (plain, bent)), strict=True
     )
     # Errors have long tails and many units, so their logarithms are compared.
-    falls = np.log((np.abs(without) + 1e-100) / (np.abs(errors) + 1e-100))
+    falls = np.log((np.abs(without) + 1e-100) / (np.abs(errors) + 1e-100)) * ~gaps
     found, width = np.zeros((3, len(known))), transforms.width.copy()
     for some in (is_data[columns], ~is_data[columns]):
         for patch in cluster(np.flatnonzero(some), without, _PATCHES):
             by_run = falls[..., patch].mean(axis=2)
             fall = by_run[best := int(by_run.mean(axis=1).argmax())]
             is_better = fall.mean() > _LEAST_SIGNIFICANCE * fall.std() / np.sqrt(len(fall) - 1)
-            if is_better and fall[runs.recent].mean() > 0:
+            if is_better and fall[runs.recent].mean() >= 0:
                 both = np.array([errors[best], without])[:, runs.recent][..., patch]
                 found[:, columns[patch]] = gains[best][patch], *np.sqrt(np.mean(both**2, axis=1))
                 width[columns[patch]] = (plain, bent)[best].width[patch]

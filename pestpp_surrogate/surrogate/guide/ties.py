@@ -56,7 +56,9 @@ def tied_by_agreement(
     """A readout, from the `values` and `outputs` of real runs. `table` is indexed by the outputs
     to be tied, with their `kind`, `series`, `time` and `is_data`."""
     readout = csr_array((outputs.shape[1], len(model.steps.end) * model.size))
-    rows = evenly(np.arange(len(values)), _MOST_RUNS)
+    # Runs of an earlier form of the model lack its new outputs, and others may have dry cells.
+    gaps = np.isnan(outputs[:, table.index]).sum(axis=1)
+    rows = evenly(np.flatnonzero(gaps <= np.sort(gaps)[: _FEWEST_RUNS + 2].max()), _MOST_RUNS)
     outputs = outputs[rows]
     table = table[np.isfinite(outputs[:, table.index]).all(axis=0)]
     table = table[np.ptp(outputs[:, table.index], axis=0) > 0]
