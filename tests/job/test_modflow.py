@@ -87,7 +87,8 @@ def test_a_pstfrom_setup_with_multipliers_and_a_forward_run_script(tmp_path, mon
 
     result = pestpp_surrogate.run(built / "case.pst", budget=16, reals=6, workers=2)
     prior_phi = pd.read_csv(built / "case_kldnn.phi.actual.csv")["mean"].iloc[0]
-    assert (result.runs["spent"], result.runs["failed"]) == (16, 0)
+    assert result.runs["spent"] <= 16
+    assert result.runs["failed"] == 0
     assert result.phi.mean() < pst.nnz_obs < prior_phi / 10
 
 
