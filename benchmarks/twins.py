@@ -1,6 +1,11 @@
-"""Our jobs against the real pestpp-ies on the twin experiments. Needs mf6 and it on PATH."""
+"""Our jobs against the real pestpp-ies on the twin experiments. Needs mf6 and it on PATH.
 
+Any arguments name the only methods to measure.
+"""
+
+import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +20,10 @@ from pestpp_surrogate.pest.result_sets import ensemble_files, runs_by_iteration
 from pestpp_surrogate.report.scores import covered, crps
 
 BUDGET, TRUTHS = 300, (0, 1)
-OURS = {"pestpp-surrogate": "auto", "pestpp-surrogate, networks": "networks"}
-"""With the setting `surrogate`."""
+OURS: dict[str, dict[str, Any]] = {
+    "pestpp-surrogate": {"budget": 60},
+    "pestpp-surrogate, no guide": {"budget": BUDGET, "guide": False},
+}
 SMOOTHERS: dict[str, dict[str, object]] = {
     # Three iterations of 49 realizations, with the tests of lambda, spend the budget.
     "pestpp-ies, defaults": {},
@@ -38,7 +45,7 @@ def measure(kind: str, truth: int, method: str) -> dict[str, float]:
     if not case.exists():
         build(case.parent, KINDS[kind], truth)
     if method in OURS:
-        pestpp_surrogate.run(case, budget=BUDGET, surrogate=OURS[method])
+        pestpp_surrogate.run(case, **OURS[method])
         return score(case, case.with_name("case_kldnn"))
     set_options(case, SMOOTHERS[method])
     run_pestpp_ies(case)
@@ -100,7 +107,7 @@ if __name__ == "__main__":
         }
         for kind in KINDS
         for truth in TRUTHS
-        for method in COLOURS
+        for method in sys.argv[1:] or COLOURS
     )
     print(markdown(results.groupby(["kind", "method"], sort=False).mean().reset_index()))
     plot(results, WORK / "twins.png")

@@ -95,7 +95,9 @@ def test_a_pstfrom_setup_with_multipliers_and_a_forward_run_script(tmp_path, mon
 @pytest.mark.slow
 def test_freyberg1_reuses_the_real_output_of_pestpp_ies(outside_case):
     folder = outside_case("freyberg1")
-    result = pestpp_surrogate.run(folder / "t0_10cm.pst", budget=0, reuse="pestpp-ies-output")
+    result = pestpp_surrogate.run(
+        folder / "t0_10cm.pst", budget=0, reuse="pestpp-ies-output", guide=False
+    )
     truth = pd.read_csv(folder / "truth.par.csv", index_col=0).loc["t0"]
     found = scores(
         np.log(frame(result.parameters)[truth.index].to_numpy()), np.log(truth.to_numpy())
@@ -116,7 +118,7 @@ def test_freyberg3_runs_with_no_edit(outside_case):
     folder = outside_case("freyberg3")
     subprocess.run([sys.executable, "draw_prior.py"], cwd=folder, check=True)
     result = pestpp_surrogate.run(
-        folder / "freyberg6_run_ies.pst", budget=45, workers=2, surrogate="kernel"
+        folder / "freyberg6_run_ies.pst", budget=22, reals=6, workers=2, surrogate="kernel"
     )
     prior_phi = pd.read_csv(folder / "freyberg6_run_ies_kldnn.phi.actual.csv")["mean"].iloc[0]
     assert result.phi.mean() < prior_phi / 4

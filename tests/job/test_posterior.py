@@ -7,6 +7,8 @@ import pytest
 from toy import CURVED, Toy, assert_posterior, decaying, frame, matrix_text
 
 pytestmark = pytest.mark.slow
+NARROW = {"paper": {"width": 16}}
+"""Hundreds of networks of the usual width take half a minute, and a linear model needs none."""
 
 
 @pytest.mark.parametrize("way", ["auto", "auto networks", "paper", "gaussian", "de"])
@@ -15,7 +17,9 @@ def test_a_linear_model_run_through_files_gives_the_exact_posterior(tmp_path, wa
     toy = Toy(tmp_path / "linear", parameters=8, observations=5).write()
     toy.put("prior.cov", matrix_text(toy.par.index, decaying(8, 0.6)))
     toy.options["parcov"] = "prior.cov"
-    result = toy.write().run(method=method, surrogate=surrogate or "auto", budget=100, reals=300)
+    result = toy.write().run(
+        method=method, surrogate=surrogate or "auto", budget=100, reals=300, **NARROW
+    )
     posterior = frame(result.parameters)
     mean, sd = toy.exact(prior=decaying(8, 0.6))
     assert len(posterior) == 300
@@ -131,7 +135,9 @@ def test_truncation_spares_independent_parameters_that_the_data_depend_on(tmp_pa
     toy.matrix = np.zeros((4, size))
     toy.matrix[:3, -3:] = np.eye(3)
     toy.obs["obsval"] = [1.0, -1.0, 0.5, 0.0]
-    posterior = frame(toy.write().run_function(method=method, budget=200, reals=60).parameters)
+    posterior = frame(
+        toy.write().run_function(method=method, budget=200, reals=60, **NARROW).parameters
+    )
     np.testing.assert_allclose(posterior.iloc[:, -3:].mean(), [1, -1, 0.5], atol=0.15)
     assert posterior.iloc[:, -3:].std().max() < 0.25
     assert posterior.iloc[:, :-3].std().mean() == pytest.approx(1, rel=0.05)
@@ -202,5 +208,5 @@ def test_a_step_that_worsens_the_real_fit_is_not_kept(tmp_path):
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_data_a_thousand_times_sharper_than_the_prior(tmp_path, method):
     toy = Toy(tmp_path / "sharp", parameters=20, observations=30, noise=0.004).write()
-    posterior = frame(toy.run_function(method=method, budget=150, reals=300).parameters)
+    posterior = frame(toy.run_function(method=method, budget=150, reals=300, **NARROW).parameters)
     assert_posterior(posterior, *toy.exact())
