@@ -83,6 +83,7 @@ def _summary(case: Case, finished: Finished) -> Summary:
         notes=finished.notes,
         forecasts=(ensemble.source, table) if ensemble and table is not None else None,
         forecast_ensemble=ensemble.outline() if ensemble else None,
+        guided_data=finished.surrogate.guided_data if finished.surrogate else 0,
     )
 
 

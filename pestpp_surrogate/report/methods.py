@@ -36,6 +36,12 @@ def methods_text(compared: Compared) -> str:
         f"A surrogate of the model was trained on the results of {side.runs:,} model runs{reused}.",
         f"On it, {len(side.parameters):,} posterior realizations were drawn, {how}.",
     ]
+    if guided := summary.get("guided_data"):
+        sentences.insert(
+            2,
+            f"For {guided:,} of the observations, it learned only the differences from a "
+            "simplified or linearized form of the model.",
+        )
     if len(side.outputs):
         sentences.append(
             f"Of these, {len(side.outputs):,} were run in the numerical model, with a median "

@@ -32,6 +32,7 @@ class Summary:
     notes: list[str]
     forecasts: tuple[str, pd.DataFrame] | None
     forecast_ensemble: dict[str, Any] | None
+    guided_data: int
 
 
 def write_summary(path: Path, summary: Summary) -> None:
@@ -49,6 +50,7 @@ def write_summary(path: Path, summary: Summary) -> None:
         "notes": summary.notes,
         "forecasts": forecasts,
         "forecast_ensemble": summary.forecast_ensemble,
+        "guided_data": summary.guided_data,
     }
     write_text(path, json.dumps(content, indent=1) + "\n")
 

@@ -53,6 +53,10 @@ class Saved:
     def guide(self) -> GuideTerms | None:
         return self.predictor.guide if isinstance(self.predictor, Blend) else None
 
+    @property
+    def guided_data(self) -> int:
+        return int(self.guide.gains.is_used[self.data.weighted].sum()) if self.guide else 0
+
 
 def write_surrogate(path: Path, saved: Saved) -> None:
     if isinstance(saved.predictor, Format1Predictor):

@@ -34,6 +34,7 @@ def test_a_flow_model_fits_in_few_runs_and_is_kept_with_the_surrogate(tmp_path, 
     record = " ".join((tmp_path / "case_kldnn.rec").read_text().split())
     assert "a flow model of 128 cells" in record
     assert "used for 42 of the 42 data" in record
+    assert "For 42 of the observations" in result.methods
     real = frame(result.observations)
     assert (
         result.phi.median()
