@@ -34,6 +34,8 @@ _LEAST_GAIN_RATIO = 0.5
 """The fall of the loss over the one that was foreseen, below which dear slopes are renewed."""
 _MOST_STEPS = 30
 """Gauss-Newton needs under ten on a smooth loss; the rest are for refused steps."""
+_LAST_STEPS = 10
+"""One that uses all its steps has converged too, if these gained less than the loss's sd."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,9 @@ def _descend(loss: Loss, rows: Ints, moves: Floats, most_steps: int) -> Minima:
     marquardt, converged = np.zeros(len(rows)), np.zeros(len(rows), bool)
     own: list[Floats | float] = [0.0] * len(rows)
     is_exact = np.full(len(rows), loss.own_slopes is None)
-    for _ in range(most_steps):
+    earlier = current.copy()
+    for count in range(most_steps):
+        earlier = current.copy() if count == most_steps - _LAST_STEPS else earlier
         slopes = [jacobian[i] + own[i] for i in active.tolist()]
         steps = np.array(
             [
@@ -142,7 +146,8 @@ def _descend(loss: Loss, rows: Ints, moves: Floats, most_steps: int) -> Minima:
             own[i] = np.pad(added, ((0, x.shape[1] - len(added)), (0, 0)))
         if not len(active := np.flatnonzero(~converged)):
             break
-    return Minima(moves, x, current, converged)
+    # At a kink no step is ever small enough for the tolerance, yet the loss has stopped falling.
+    return Minima(moves, x, current, converged | (earlier - current < np.sqrt(current)))
 
 
 def _step(
