@@ -117,3 +117,12 @@ def test_a_newer_damaged_or_pickled_file_is_refused(tmp_path, monkeypatch):
         files.save_arrays(path, "surrogate", {}, {})
     with pytest.raises(InputError, match="version 99 is newer"):
         Surrogate.load(path)
+
+
+def test_a_saved_surrogate_keeps_its_flow_model():
+    folder = TESTS / "format_4_guided"
+    rows, wanted = (
+        pd.read_csv(folder / name, index_col=0) for name in ("par.csv", "expected.predicted.csv")
+    )
+    found = Surrogate.load(folder / "surrogate.npz").predict(rows)
+    assert ((found - wanted).abs() / wanted.std()).max().max() < 0.01
