@@ -32,6 +32,7 @@ from ..report.record import facts, guide_text, surrogate_text
 from ..stored.surrogate import Saved, write_surrogate
 from ..surrogate.blend import Blend, train
 from .fit import measure_fit, residuals_by_stage
+from .guide_trial import still_in_conflict
 from .missing import extreme_notes, missing_notes
 from .overview import weight_notes
 from .parameter_notes import bound_notes
@@ -125,7 +126,8 @@ def conclude(
         *_written(results, forecasts, errors, tested),
     ]
 
-    fit = measure_fit(case, problem, prior, last, errors)
+    conflicts = still_in_conflict(case, problem, surrogate, prior.gross_conflicts)
+    fit = measure_fit(case, problem, replace(prior, gross_conflicts=conflicts), last, errors)
     using = _circumstances(case, ending, errors)
     checks = trust_checks(evidence, fit.without_outliers, left_out_coverage(tested, errors), using)
     named = [name for name in {*case.extras.limits} if name not in case.forecasts]

@@ -4,15 +4,20 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..case.case import Case
 from ..inverse.history import History, Run
+from ..inverse.problem import Problem
+from ..surrogate.blend import Blend
 from ..surrogate.guide.gains import fit_gains
 from ..surrogate.transforms import Transforms
 
 log = logging.getLogger(__name__)
 _RUNS = 12
-"""Enough to tie the outputs, and to find the conflicts and the phi factors."""
+"""Enough to tie the outputs, and to find the phi factors."""
+_PRIOR_DRAWS = 50
+"""That stand in for the prior runs which were not made."""
 _MOST_ERROR = 0.1
 """The guide's held-out error over the spread of the runs, in the mean over the data."""
 
@@ -21,6 +26,8 @@ def trial_runs(case: Case) -> int | None:
     """None if there is nothing to try."""
     settings = case.settings
     if case.is_trial or settings.supplied_only or not case.method.iterates:
+        return None
+    if case.control.options.flag("ies_drop_conflicts"):  # Few runs would drop sound data.
         return None
     batch = settings.batch or 1
     return -(-_RUNS // batch) * batch if case.guide_source.exists else None
@@ -44,3 +51,16 @@ def guide_suffices(case: Case, made: list[Run]) -> bool:
     if suffices := bool(left.mean() < _MOST_ERROR):
         log.info("The guide predicts these runs well, so the other prior runs are not needed.")
     return suffices
+
+
+def still_in_conflict(case: Case, problem: Problem, surrogate: Blend, names: pd.Index) -> pd.Index:
+    """Of these observations, those that lie 2 sd beyond a guided surrogate's prior draws too."""
+    if surrogate.guide is None or names.empty:
+        return names
+    at, prior = case.control.observations.names.get_indexer(names), problem.prior
+    rng = np.random.default_rng([problem.seed, 12])
+    drawn = prior.values(np.vstack([prior.draw(rng) for _ in range(_PRIOR_DRAWS)]))
+    rows, observed = surrogate.predict(drawn)[0][:, at], problem.data.observed[at]
+    distance = np.maximum(rows.min(axis=0) - observed, observed - rows.max(axis=0))
+    is_near = distance <= 2 * np.hypot(rows.std(axis=0), problem.data.error_sd[at])
+    return names[~(is_near & surrogate.guide.gains.is_used[at])]
