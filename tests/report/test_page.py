@@ -24,6 +24,15 @@ BROWSER = next(
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not BROWSER, reason="no Chromium is on PATH")]
 
 
+def wait_until(page, condition):
+    """Playwright's own wait polls by `eval`, which the page's security policy forbids."""
+    for _ in range(300):
+        if page.evaluate(condition):
+            return
+        page.wait_for_timeout(100)
+    pytest.fail(f"never true: {condition}")
+
+
 @pytest.fixture(scope="module")
 def browser():
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
@@ -109,7 +118,7 @@ def test_sites_forecasts_and_fields_can_be_explored(opened, tmp_path):
     assert colours(page)[2, 9] == 25
 
     click_on(page, "#site-map", 4, 1)
-    page.wait_for_function("document.getElementById('site-title').textContent === 'south'")
+    wait_until(page, "document.getElementById('site-title').textContent === 'south'")
     drawn = traces(page, "#site-plots > div")
     assert {trace["name"] for trace in drawn} == {
         *("prior", "pestpp-ies", "pestpp-surrogate", "measured"),
@@ -384,9 +393,7 @@ def test_a_series_shows_its_gap_and_every_band_and_keeps_its_zoom(page, job):
         page.mouse.down()
         page.mouse.move(*spot(page, selector, *second), steps=3)
         page.mouse.up()
-        page.wait_for_function(
-            f"document.querySelector('{selector}').layout.xaxis.autorange === false"
-        )
+        wait_until(page, f"document.querySelector('{selector}').layout.xaxis.autorange === false")
         page.wait_for_timeout(400)  # Or the next click would be a double one.
         return ends(selector)
 
@@ -395,12 +402,12 @@ def test_a_series_shows_its_gap_and_every_band_and_keeps_its_zoom(page, job):
 
     before = zoomed("#forecast-series", (305, 38.5), (355, 38.5))
     click_on(page, "#forecast-series", 320, 38.5)
-    page.wait_for_function("document.getElementById('forecast-title').textContent.endsWith('320')")
+    wait_until(page, "document.getElementById('forecast-title').textContent.endsWith('320')")
     assert ends("#forecast-series") == before
     before = zoomed("#site-map", (1, 6), (8, 8.3))
     site = "w3" if page.inner_text("#site-title") == "w2" else "w2"
     click_on(page, "#site-map", *{"w2": (2, 8), "w3": (7, 7)}[site])
-    page.wait_for_function(f"document.getElementById('site-title').textContent === '{site}'")
+    wait_until(page, f"document.getElementById('site-title').textContent === '{site}'")
     assert ends("#site-map") == pytest.approx(before)
 
 
