@@ -1,6 +1,6 @@
 """Finds the guide of a case: a Jacobian that a setting names, or its own flow model, coarsened."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -98,9 +98,7 @@ def find_guide(simulator: Simulator, space: Space, jacobian: csr_array | None) -
     size = f"{cells:,} cells" + f" (of your {flow.active_cells:,})" * (cells < flow.active_cells)
     text = f"a flow model of {size}, read from your MODFLOW 6 files, with the effects of "
     text += _count(flow.model.acted_on_by, adjustable)
-    return replace(
-        GuideSource(text + f"; it lacks {some(flow.left_out)}" * bool(flow.left_out)), flow=flow
-    )
+    return GuideSource(text + f"; it lacks {some(flow.left_out)}" * bool(flow.left_out), flow=flow)
 
 
 def _count(columns: Ints, adjustable: int) -> str:

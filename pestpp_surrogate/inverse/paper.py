@@ -202,6 +202,6 @@ def _runs_of_the_guide(
         return None
     widest = max(len(prior.groups), runs.outputs.shape[1])
     count = min(_GUIDE_RUNS_PER_RUN * len(runs), _MOST_GUIDE_RUNS, _MOST_GUIDE_VALUES // widest)
-    values = prior.values(np.vstack([prior.draw(rng) for _ in range(count)]))
+    values = prior.drawn_values(rng, count)
     outputs = transforms.forward(guided.predict(values)[0])
     return Runs(values, outputs, np.arange(count), *np.ones((2, count), bool))

@@ -20,6 +20,7 @@ from ..arrays import Floats
 from ..errors import InputError, SurrogateError, noted, refuse, some
 from ..modflow.coded_files import key_of
 from ..modflow.multiplier_table import MULTIPLIERS, files_of, multipliers_in_use
+from ..modflow.simulation import simulation_folders
 from ..pest.control import ControlFile
 from ..runs.model_run.folder import ModelFolder
 from ..runs.model_run.model import Model
@@ -57,7 +58,7 @@ def find_arrays(
     filled = {key_of(locate(root, name)) for name, *_ in model.inputs}
     table = multipliers_in_use(root, filled)
     written = filled | {key_of(locate(root, name)) for name in table["model_file"]}
-    simulations = [(root / n).parent for n in folder.files if Path(n).name.lower() == "mfsim.nam"]
+    simulations = simulation_folders(root, folder.files)
     if not simulations:
         raise InputError(f"{where}: there is no mfsim.nam in {root}. Only MODFLOW 6 can be mapped.")
     offered = [

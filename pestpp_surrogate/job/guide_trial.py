@@ -59,7 +59,7 @@ def still_in_conflict(case: Case, problem: Problem, surrogate: Blend, names: pd.
         return names
     at, prior = case.control.observations.names.get_indexer(names), problem.prior
     rng = np.random.default_rng([problem.seed, 12])
-    drawn = prior.values(np.vstack([prior.draw(rng) for _ in range(_PRIOR_DRAWS)]))
+    drawn = prior.drawn_values(rng, _PRIOR_DRAWS)
     rows, observed = surrogate.predict(drawn)[0][:, at], problem.data.observed[at]
     distance = np.maximum(rows.min(axis=0) - observed, observed - rows.max(axis=0))
     is_near = distance <= 2 * np.hypot(rows.std(axis=0), problem.data.error_sd[at])

@@ -25,7 +25,7 @@ from .grids import Mesh, mesh_of
 from .multiplier_table import multipliers_in_use
 from .multipliers import apply_multipliers
 from .observed import Recorded, observed_nodes, read_directly, records_of
-from .simulation import BOUNDARIES, Simulation, input_files, loaded
+from .simulation import BOUNDARIES, Simulation, input_files, loaded, simulation_folders
 from .streams import Streams
 from .stresses import Accounts, Stresses
 
@@ -52,7 +52,7 @@ def read_model(
     root: Path, model: Model, folder: ModelFolder, parameters: Parameters, columns: Ints, at: Floats
 ) -> ReadModel:
     """`columns` are the parameters that vary, and `at` their usual native values."""
-    folders = [(root / n).parent for n in folder.files if Path(n).name.lower() == "mfsim.nam"]
+    folders = simulation_folders(root, folder.files)
     if not folders:
         raise Unreadable("the model's folder has no mfsim.nam of MODFLOW 6")
     try:

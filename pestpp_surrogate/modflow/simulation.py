@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,6 +58,11 @@ class Simulation:
     def plain(self, array: Any, *period: int) -> Floats:
         """At the parameters' reference."""
         return self.inputs(array, *period).reference
+
+
+def simulation_folders(root: Path, files: Iterable[str]) -> list[Path]:
+    """Those that hold an mfsim.nam, of `files` named from `root`."""
+    return [(root / name).parent for name in files if Path(name).name.lower() == "mfsim.nam"]
 
 
 def input_files(folder: Path, files: CodedFiles) -> dict[str, Path]:

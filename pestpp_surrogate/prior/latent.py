@@ -128,6 +128,10 @@ class LatentPrior:
             latent[:, self.frozen] = self.covariance.project(values)[:, self.frozen]
         return latent
 
+    def drawn_values(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draws of the prior, (count, parameters)."""
+        return self.values(np.vstack([self.draw(rng) for _ in range(count)]))
+
 
 def from_gaussian(
     mean: Floats,

@@ -54,8 +54,8 @@ class Guidance:
     def at_prior_draws(self) -> Floats:
         """As `at`."""
         prior, rng = self.prior, np.random.default_rng(0)
-        parts = (np.vstack([prior.draw(rng) for _ in range(_AT_ONCE)]) for _ in range(_DRAWN_PARTS))
-        return np.vstack([self.at(prior.values(latent)) for latent in parts])
+        parts = (prior.drawn_values(rng, _AT_ONCE) for _ in range(_DRAWN_PARTS))
+        return np.vstack([self.at(values) for values in parts])
 
 
 @dataclass(frozen=True)
